@@ -1,0 +1,37 @@
+"""Complementarity problems in JAX: compiled, batched and differentiable solves."""
+
+from . import linear
+from ._methods.auto import Auto
+from ._methods.cnidp import CNIDP
+from ._methods.interior_point import InteriorPoint
+from ._methods.nidp import NE, NIDP
+from ._methods.pgin import PGIN
+from ._methods.semismooth import Semismooth
+from ._problems.function_kinds import HCP, MCP, NCP
+from ._problems.matrix_kinds import HLCP, LCP, QP
+from ._solution import History, Point, Solution, SolveError
+from ._solve import solve
+from ._status import Status
+
+__all__ = [
+    "CNIDP",
+    "HCP",
+    "HLCP",
+    "LCP",
+    "MCP",
+    "NCP",
+    "NE",
+    "NIDP",
+    "PGIN",
+    "QP",
+    "Auto",
+    "History",
+    "InteriorPoint",
+    "Point",
+    "Semismooth",
+    "Solution",
+    "SolveError",
+    "Status",
+    "linear",
+    "solve",
+]

@@ -1,0 +1,97 @@
+"""Small array and control-flow helpers that every layer shares."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+Vector: TypeAlias = Float[Array, " n"]
+Mask: TypeAlias = Bool[Array, " n"]
+Scalar: TypeAlias = Float[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+Count: TypeAlias = Int[Array, ""]
+
+Tree = TypeVar("Tree")
+
+
+def dot(u: Vector, v: Vector) -> Scalar:
+    return jnp.vdot(u, v)
+
+
+def norm(*parts: Vector | None) -> Scalar:
+    """The Euclidean norm of the parts, end to end."""
+    return jnp.sqrt(sum(dot(part, part) for part in parts if part is not None))
+
+
+def largest(v: Array) -> Scalar:
+    """The max norm. NaN counts as infinite, since not every backend's max propagates it."""
+    return jnp.max(jnp.where(jnp.isnan(v), jnp.inf, jnp.abs(v)), initial=0)
+
+
+def finite_or(v: Array, otherwise: ArrayLike) -> Array:
+    return jnp.where(jnp.isfinite(v), v, otherwise)
+
+
+def positive_or(v: Array, otherwise: ArrayLike) -> Array:
+    """`v` where it can serve as a scale: above zero and finite."""
+    return jnp.where((v > 0) & (v < jnp.inf), v, otherwise)
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def by_precision(like: Array, *, double: float, single: float) -> float:
+    return double if like.dtype == jnp.float64 else single
+
+
+def count(value: ArrayLike) -> Count:
+    return jnp.asarray(value, dtype=jnp.int32)
+
+
+def noise(like: Vector, seed: ArrayLike) -> Vector:
+    """Repeatable numbers spread over (0, 1), in one kernel; `jax.random` compiles to a loop."""
+    bits = lax.iota(np.uint32, like.size).reshape(like.shape)
+    bits = bits + (jnp.asarray(seed, np.uint32) + np.uint32(1)) * np.uint32(0x9E3779B9)
+    for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+        bits = (bits ^ (bits >> np.uint32(shift))) * np.uint32(multiplier)
+    return ((bits >> np.uint32(9)).astype(np.int32).astype(like.dtype) + 0.5) * 2.0**-23
+
+
+def probe(like: Vector, seed: ArrayLike) -> Vector:
+    """Entries of random sign and of size about 1, irregular so that sums do not cancel exactly."""
+    centred = noise(like, seed) - 0.5
+    return centred + jnp.where(centred > 0, 0.75, -0.75).astype(like.dtype)
+
+
+def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(needed: Flag, update: Callable[[Tree], Tree], carry: Tree) -> Tree:
+    """`update(carry) if needed else carry`.
+
+    Under `vmap` a `cond` runs both branches, whereas this loop is skipped when no member needs it.
+    """
+    return lax.while_loop(
+        lambda state: state[0], lambda state: (jnp.array(False), update(state[1])), (needed, carry)
+    )[1]
+
+
+def constant(tree: Tree) -> Tree:
+    """The tree with every array cut off from differentiation."""
+
+    def stop(leaf: Any) -> Any:
+        return lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+    return jax.tree.map(stop, tree)
+
+
+def explicit_closure(function: Callable, *examples: Any) -> Callable:
+    """Trace `function` once, into a pytree whose leaves are the arrays it closes over."""
+    return eqx.filter_closure_convert(function, *examples)

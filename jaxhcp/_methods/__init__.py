@@ -1,0 +1,1 @@
+"""How to step. A method knows the horizontal form and the linear system, and no problem kind."""

@@ -1,0 +1,144 @@
+"""The default solver: the fastest method that suits the problem, then a plan of fallbacks."""
+
+import enum
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._arrays import Count, Flag, count, largest, noise, select, when
+from .._certificate import certified_status
+from .._driver import Method, Solver, Tally, Task, drive, gave_up
+from .._form import Form, Iterate
+from .._scaling import equilibrate, scale_uniformly
+from .._status import RUNNING
+from ..linear import Dense
+from ..linear._iterative import Iterative
+from ..linear._system import LinearSolver, linear_setting
+from .active_set import ActiveSet
+from .interior_point import InteriorPoint
+from .pivoting import Pivoting
+from .semismooth import Semismooth
+
+_ACTIVE_SET_STEPS = 12
+
+
+class _From(enum.IntEnum):
+    """Where an attempt starts."""
+
+    START = 0
+    LAST = 1  # where the previous attempt ended
+    NEUTRAL = 2  # at `size` from the bounds
+    RANDOM = 3  # at about `size` from the bounds
+
+
+class _Attempt(NamedTuple):
+    method: type[Method]
+    origin: _From
+    size: float = 1.0
+    budget: int = 150
+
+
+def _plan(task: Task) -> list[_Attempt]:
+    form = task.form
+    newton = _Attempt(Semismooth, _From.START)
+    polish = _Attempt(Semismooth, _From.LAST)
+    pivot = [_Attempt(Pivoting, _From.START, budget=30), polish]
+    can_pivot = isinstance(task.linear, Dense) and form.swapped is None
+    pivot = pivot if can_pivot and form.box.smoothing is None else []
+    restarts = [_Attempt(Semismooth, _From.RANDOM, size) for size in (1, 0.1, 10, 1, 100, 0.01)]
+    if isinstance(task.linear, Iterative):
+        neutral = _Attempt(Semismooth, _From.NEUTRAL, 0.1)
+        interior = _Attempt(InteriorPoint, _From.NEUTRAL)
+        return [neutral, interior, polish, *restarts[:2]]
+    if form.is_affine:
+        interior = [_Attempt(InteriorPoint, _From.NEUTRAL, 0, budget=300), polish]
+        opening = [newton._replace(budget=15), *interior] if task.is_warm else interior
+        return [*opening, *pivot, newton, *pivot, *restarts[:3], *pivot, *restarts[3:]]
+    neutral = _Attempt(Semismooth, _From.NEUTRAL)
+    interior = [_Attempt(InteriorPoint, _From.NEUTRAL), polish]
+    return [newton, *pivot, neutral, *interior, *restarts]
+
+
+class Auto(Solver):
+    """Scales the problem, starts with the fastest method for its kind, and falls back on a stall.
+
+    Without `linear`, it picks dense, sparse or matrix-free linear algebra by size and storage.
+    """
+
+    linear: LinearSolver | None
+
+    _default_max_steps: ClassVar[int] = 1500
+
+    def __init__(self, *, linear: LinearSolver | None = None) -> None:
+        self.linear = None if linear is None else linear_setting(linear)
+
+    def _run(self, task: Task, start: Iterate, tally: Tally) -> Tally:
+        form = task.form
+        if isinstance(task.linear, Iterative):
+            tally, _ = drive(task, Semismooth(), scale_uniformly(form, start), start, tally)
+        elif form.is_affine and form.box.smoothing is None:
+            is_small = isinstance(task.linear, Dense) and form.swapped is None
+            if is_small or task.is_warm:
+                guess = start if task.is_warm else form.settle(start)
+                tally, _ = drive(task, ActiveSet(), form, guess, tally, _ACTIVE_SET_STEPS)
+        return when(_unfinished(tally), lambda tally: _follow_plan(task, start, tally), tally)
+
+
+def _unfinished(tally: Tally) -> Flag:
+    return tally.is_running | gave_up(tally)
+
+
+def _follow_plan(task: Task, start: Iterate, tally: Tally) -> Tally:
+    """One loop over the attempts, so that each method is compiled once however often it runs."""
+    form, plan = task.form, _plan(task)
+    methods = list(dict.fromkeys(attempt.method for attempt in plan))
+    table = np.array([(methods.index(a.method), a.origin, a.size, a.budget) for a in plan])
+    zero = jnp.zeros_like(start.x)
+    fixed_scaling = None
+    if form.is_affine:
+        origin = form.evaluate(form.box.clip(zero), zero)
+        fixed_scaling = equilibrate(form, origin, task.linear._store)
+
+    def goes_on(carry: tuple[Count, Tally, Iterate]) -> Flag:
+        index, tally, _ = carry
+        return (index < len(plan)) & _unfinished(tally)
+
+    def attempt(carry: tuple[Count, Tally, Iterate]) -> tuple[Count, Tally, Iterate]:
+        index, tally, last = carry
+        chosen, origin, size, budget = jnp.asarray(table, zero.dtype)[index]
+        spread = jnp.where(origin == int(_From.RANDOM), 2 * noise(zero, index), 1)
+        fresh = _fresh_start(form if fixed_scaling is None else fixed_scaling, size * spread, last)
+        first = select(
+            origin == int(_From.START), start, select(origin == int(_From.LAST), last, fresh)
+        )
+        first = select(jnp.isfinite(largest(first.value)), first, start)
+        scaled = fixed_scaling or equilibrate(form, first, task.linear._store)
+
+        going_on = goes_on(carry)
+        restarts = tally.restarts + count(gave_up(tally))
+        tally = tally._replace(status=jnp.where(going_on, RUNNING, tally.status), restarts=restarts)
+        outcome = tally, first
+        for number, method in enumerate(methods):
+            outcome = when(
+                going_on & (chosen == number),
+                lambda before, method=method: drive(  # type: ignore[misc]
+                    task, method(), scaled, before[1], before[0], count(budget)
+                ),
+                outcome,
+            )
+        tally, last = outcome
+        if form.is_affine:
+            proven = certified_status(scaled, scaled.iterate_from_user(last))
+            is_proven = gave_up(tally) & (proven != RUNNING)
+            tally = tally._replace(status=jnp.where(is_proven, proven, tally.status))
+        return index + 1, tally, last
+
+    return lax.while_loop(goes_on, attempt, (count(0), tally, start))[1]
+
+
+def _fresh_start(form: Form, distances: jnp.ndarray, like: Iterate) -> Iterate:
+    x = form.box.inset(distances, distances)
+    w = form.box.multiplier_box(distances).clip(distances)
+    return form.iterate_to_user(form.evaluate(x, w))

@@ -1,0 +1,76 @@
+"""CNIDP: NIDP with a limited-memory Broyden approximation of H′ and a nonmonotone search.
+
+A reconstruction from a short description of Arias (2018).
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import Count, Scalar, Vector, count, norm, positive_or, select
+from .._driver import Report, Stage
+from .._form import Form, Iterate, Jacobian
+from .nidp import NIDP, State
+
+_MEMORY = 10
+
+
+class _Broyden(NamedTuple):
+    """B = H′(anchor) + Σ corrections[i] (steps_x[i], steps_w[i])ᵀ, over the first `size` terms."""
+
+    anchor: tuple[Vector, Vector]
+    corrections: Float[Array, "memory n"]
+    steps_x: Float[Array, "memory n"]
+    steps_w: Float[Array, "memory n"]
+    size: Count
+
+    def jacobian(self, form: Form) -> Jacobian:
+        exact = form.jacobian(*self.anchor)
+        in_use = jnp.arange(_MEMORY) < self.size
+
+        def product(dx: Vector, dw: Vector) -> Vector:
+            weights = jnp.where(in_use, self.steps_x @ dx + self.steps_w @ dw, 0)
+            return exact.product(dx, dw) + weights @ self.corrections
+
+        return Jacobian.from_product(product)
+
+    def restarted(self, iterate: Iterate) -> "_Broyden":
+        return self._replace(anchor=(iterate.x, iterate.w), size=count(0))
+
+
+class CNIDP(NIDP):
+    """Inexact quasi-Newton with projected directions. Its settings are NIDP's.
+
+    The approximation starts again from the true Jacobian after ten updates or a failed search.
+    """
+
+    name: ClassVar[str] = "CNIDP"
+
+    def init(self, stage: Stage, start: Iterate) -> State:
+        blank = jnp.broadcast_to(jnp.zeros_like(start.x), (_MEMORY, start.x.size))
+        memory = _Broyden((start.x, start.w), blank, blank, blank, count(0))
+        return super().init(stage, start)._replace(memory=memory)
+
+    def _jacobian(self, form: Form, state: State, tries: Count) -> Jacobian:
+        memory = state.memory
+        return select(tries > 0, memory.restarted(state.iterate), memory).jacobian(form)
+
+    def _allowance(self, state: State, k: Count) -> Scalar:
+        # Summable, since the product of the factors 1 + 1/(k + 1)² is finite.
+        return state.merit / (k.astype(state.merit.dtype) + 1) ** 2
+
+    def _remember(self, stage: Stage, state: State, iterate: Iterate, report: Report) -> _Broyden:
+        form, memory, previous = stage.form, state.memory, state.iterate
+        sx, sw = iterate.x - previous.x, iterate.w - previous.w
+        length = positive_or(norm(sx, sw), 1)
+        change = form.mismatch(iterate) - form.mismatch(previous)
+        correction = (change - memory.jacobian(form).product(sx, sw)) / length
+        updated = memory._replace(
+            corrections=memory.corrections.at[memory.size].set(correction),
+            steps_x=memory.steps_x.at[memory.size].set(sx / length),
+            steps_w=memory.steps_w.at[memory.size].set(sw / length),
+            size=memory.size + 1,
+        )
+        is_stale = (memory.size >= _MEMORY) | (report.merit >= state.merit)
+        return select(is_stale, updated.restarted(iterate), updated)

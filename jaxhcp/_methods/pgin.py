@@ -1,0 +1,68 @@
+"""PGIN: NIDP's Newton steps, with a projected gradient where NIDP projects the direction.
+
+A reconstruction from short descriptions of Andreani, Júdice, Martínez and Patrício (2011) and of
+Arias and Martínez (2018).
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._arrays import Count, Scalar, Vector, dot, epsilon, norm, positive_or
+from .._driver import Report, Stage
+from .._form import Form, Iterate
+from .._status import Status
+from .nidp import NIDP, Path, State
+
+_SPECTRAL_RANGE = (1e-10, 1e10)
+
+
+class _Gradient(NamedTuple):
+    """∇f for f = ‖G‖²/2, and the spectral step length η."""
+
+    x: Vector
+    w: Vector
+    eta: Scalar
+
+
+def _gradient(form: Form, iterate: Iterate) -> tuple[Vector, Vector]:
+    x, w, _ = iterate
+    in_x, in_w = jax.vjp(form.jacobian(x, w).product, x, w)[1](form.mismatch(iterate))
+    r, a, b = form.box.product(x, w)
+    return in_x + a * r, in_w + b * r
+
+
+class PGIN(NIDP):
+    """Inexact Newton, falling back on a spectral projected gradient. Its settings are NIDP's."""
+
+    name: ClassVar[str] = "PGIN"
+
+    def init(self, stage: Stage, start: Iterate) -> State:
+        gx, gw = _gradient(stage.form, start)
+        eta = jnp.clip(1 / norm(gx, gw), *_SPECTRAL_RANGE)
+        return super().init(stage, start)._replace(memory=_Gradient(gx, gw, eta))
+
+    def _may_follow_newton(self, tries: Count) -> Any:
+        return tries < self._tries - 1
+
+    def _projected_path(
+        self, form: Form, state: State, dx: Vector, dw: Vector, tau: Scalar
+    ) -> Path:
+        (x, w, _), gradient = state.iterate, state.memory
+        to_x, to_w = form.project(x - gradient.eta * gradient.x, w - gradient.eta * gradient.w)
+        px, pw = to_x - x, to_w - w
+        # Armijo's test on f, divided by ‖G‖ to state it for ‖G‖.
+        descent = -(dot(gradient.x, px) + dot(gradient.w, pw)) / state.merit
+        return Path(px, pw, tau, jnp.zeros_like(tau), self.decrease * descent)
+
+    def _failure(self, path: Path) -> Any:
+        vanishes = norm(path.px, path.pw) <= epsilon(path.px) ** 0.5
+        return jnp.where(vanishes, int(Status.STATIONARY), int(Status.SEARCH_FAILED))
+
+    def _remember(self, stage: Stage, state: State, iterate: Iterate, report: Report) -> _Gradient:
+        gx, gw = _gradient(stage.form, iterate)
+        sx, sw = iterate.x - state.iterate.x, iterate.w - state.iterate.w
+        curvature = dot(sx, gx - state.memory.x) + dot(sw, gw - state.memory.w)
+        eta = positive_or(norm(sx, sw) ** 2 / curvature, 1 / norm(gx, gw))
+        return _Gradient(gx, gw, jnp.clip(eta, *_SPECTRAL_RANGE))

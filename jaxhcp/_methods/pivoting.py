@@ -1,0 +1,146 @@
+"""Complementary pivoting: Lemke's path, for any bounds, on the problem's linearisation."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    by_precision,
+    count,
+    finite_or,
+    largest,
+    noise,
+    positive_or,
+    select,
+)
+from .._driver import Method, Report, Stage
+from .._form import Form, Iterate
+from .._status import RUNNING, Status
+from .search import backtrack
+from .semismooth import merit_of
+
+_PIVOTS_PER_UNKNOWN = 20
+
+
+class _State(NamedTuple):
+    iterate: Iterate
+    merit: Scalar
+
+
+class _Basis(NamedTuple):
+    """Variables are numbered x first, then w, then the path's parameter t."""
+
+    inverse: Float[Array, "n n"]
+    members: Int[Array, " n"]
+    values: Float[Array, " 2n+1"]
+    entering: Count
+    heading: Scalar  # +1 or −1: the way in which the entering variable moves
+    pivots: Count
+    done: Flag
+
+
+def _follow_path(stage: Stage, iterate: Iterate) -> tuple[Vector, Vector, Count, Flag]:
+    """Solve H + H′(z − z₀) = t·cover from t = 1, with every x at a bound, to t = 0."""
+    form, n = stage.form, iterate.x.size
+    one, zero = jnp.ones_like(iterate.x), jnp.zeros_like(iterate.x)
+    lower, upper = form.box.lower + zero, form.box.upper + zero
+    jacobian = form.jacobian(iterate.x, iterate.w)
+    tiny = by_precision(one, double=1e-10, single=1e-6)
+    # A proximal term keeps the free variables' block invertible.
+    in_x = jacobian.matrix(one, -tiny * one).to_array()
+    in_w = jacobian.matrix(zero, one).to_array()
+
+    at_lower = jnp.isfinite(lower) & ~(upper - iterate.x < iterate.x - lower)
+    at_bound = at_lower | jnp.isfinite(upper)
+    side = jnp.where(at_lower, 1, -one)
+    x = jnp.where(at_lower, lower, jnp.where(at_bound, upper, iterate.x))
+    inverse = jnp.linalg.inv(jnp.where(at_bound, in_w, in_x))
+    offset = form.mismatch(iterate) + in_x @ (x - iterate.x) - in_w @ iterate.w
+    goal = -inverse @ offset
+    size = positive_or(largest(goal), 1)
+    # Random covers differ from try to try, and the slight shift breaks ties between pivots.
+    cover = jnp.where(at_bound, side * size * (1 + noise(one, stage.seed)), 0)
+    basic = goal + cover + jnp.where(at_bound, side * size * tiny * noise(one, stage.seed + 1), 0)
+    columns = jnp.concatenate([in_x, in_w, -(in_w @ cover)[:, None]], axis=1).T
+    values = jnp.concatenate(
+        [jnp.where(at_bound, x, x + basic), jnp.where(at_bound, basic, 0), one[:1]]
+    )
+    index = jnp.arange(n, dtype=jnp.int32)
+
+    def pivot(basis: _Basis) -> _Basis:
+        inverse, members, values, entering, heading = basis[:5]
+        x = values[:n]
+        lowest = jnp.concatenate([lower, jnp.where(x >= upper, -jnp.inf, zero), zero[:1]])
+        highest = jnp.concatenate([upper, jnp.where(x <= lower, jnp.inf, zero), jnp.inf + one[:1]])
+        column = inverse @ columns[entering]
+        rates = jnp.zeros_like(values).at[members].set(-heading * column).at[entering].set(heading)
+        limit = jnp.where(rates > 0, highest, lowest)
+        moves = jnp.abs(rates) > tiny * jnp.maximum(1, 1e-2 * largest(column))
+        room = jnp.where(moves, jnp.maximum((limit - values) / rates, 0), jnp.inf)
+        blocking = count(jnp.argmin(room))
+        length = room[blocking]
+        values = (values + finite_or(length, 0) * rates).at[blocking].set(limit[blocking])
+
+        # An entering x that crosses to its other bound leaves the basis as it was.
+        leaves = members == blocking
+        row = jnp.argmax(leaves)
+        factors = jnp.where(leaves.any(), (column - leaves.astype(column.dtype)) / column[row], 0)
+        # The blocking variable's partner enters, away from the bound that the pair sits at.
+        partner, pair = (blocking + n) % (2 * n), blocking % n
+        return _Basis(
+            inverse - factors[:, None] * inverse[row][None, :],
+            jnp.where(leaves, entering, members),
+            values,
+            partner,
+            jnp.where(values[pair] <= lower[pair], 1, -one[0]),
+            basis.pivots + 1,
+            (blocking == 2 * n) | ~jnp.isfinite(length),
+        )
+
+    def goes_on(basis: _Basis) -> Flag:
+        return stage.active & ~basis.done & (basis.pivots < _PIVOTS_PER_UNKNOWN * n + 50)
+
+    members = jnp.where(at_bound, index + n, index)
+    first = _Basis(inverse, members, values, count(2 * n), -one[0], count(0), jnp.array(False))
+    last = lax.while_loop(goes_on, pivot, first)
+    return last.values[:n], last.values[n : 2 * n], last.pivots, last.values[-1] == 0
+
+
+class Pivoting(Method):
+    """One step solves an affine problem, up to the path's small perturbations.
+
+    On a nonlinear problem the steps are Josephy's Newton method.
+    """
+
+    name: ClassVar[str] = "Pivoting"
+    patience: ClassVar[int] = 4
+
+    def init(self, stage: Stage, start: Iterate) -> _State:
+        return _State(start, jnp.full_like(stage.accuracy, jnp.inf))
+
+    def step(self, stage: Stage, state: _State, k: Count) -> tuple[_State, Report]:
+        form: Form = stage.form
+        current = form.settle(state.iterate)
+        x, w, pivots, arrived = _follow_path(stage, current)
+        x, w = finite_or(x, current.x), finite_or(w, current.w)
+        if form.is_affine:
+            # Even a path that ends on a ray leaves a new start for the next method.
+            report = Report(state.merit, pivots, int(Status.STALLED))
+            return _State(form.evaluate(*form.project(x, w)), state.merit), report
+
+        def attempt(alpha: Scalar) -> tuple[Iterate, Scalar, Flag]:
+            moved = current.x + alpha * (x - current.x), current.w + alpha * (w - current.w)
+            trial = form.evaluate(*form.project(*moved))
+            merit = merit_of(form, form.settle(trial))
+            return trial, merit, merit < 2 * state.merit
+
+        trial = backtrack(attempt, current, state.merit, 1.0, lambda a: a / 2, 1e-4, stage.active)
+        status = jnp.where(trial.accepted & arrived, RUNNING, int(Status.SEARCH_FAILED))
+        state = select(trial.accepted, _State(trial.iterate, trial.merit), state)
+        return state, Report(state.merit, pivots, status, trial.alpha)

@@ -1,0 +1,139 @@
+"""What goes into a solve and what comes out of it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ._status import Status
+
+# The position of a name is the code that a solution stores for it.
+METHOD_NAMES = (
+    "start",
+    "NIDP",
+    "NE",
+    "PGIN",
+    "CNIDP",
+    "Semismooth",
+    "InteriorPoint",
+    "ActiveSet",
+    "Pivoting",
+    "ProjectedGradient",
+)
+
+
+class Point(eqx.Module):
+    """A start: x, the free variables or multipliers y, and the partners w of x."""
+
+    x: PyTree
+    y: PyTree = None
+    w: PyTree = None
+
+
+class History(eqx.Module):
+    """One entry for each step, measured after it. Entries past `Solution.steps` are NaN or zero.
+
+    `merit` is ‖G‖ for the paper's methods and the method's own scaled merit otherwise. `projected`
+    marks a step along a projected direction, and `reflected` one along its negative.
+    """
+
+    merit: Float[Array, "*batch steps"]
+    residual: Float[Array, "*batch steps"]
+    alpha_break: Float[Array, "*batch steps"]
+    alpha_max: Float[Array, "*batch steps"]
+    alpha: Float[Array, "*batch steps"]
+    theta: Float[Array, "*batch steps"]
+    linear_steps: Int[Array, "*batch steps"]
+    projected: Bool[Array, "*batch steps"]
+    reflected: Bool[Array, "*batch steps"]
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+class Solution(eqx.Module):
+    """The returned point and how it was reached. `success` is exactly `residual <= tol`."""
+
+    x: PyTree
+    y: PyTree
+    w: PyTree
+    success: Bool[Array, "*batch"]
+    residual: Float[Array, "*batch"]
+    tol: Float[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    linear_steps: Int[Array, "*batch"]
+    projections: Int[Array, "*batch"]
+    restarts: Int[Array, "*batch"]
+    history: History | None
+    _status: Int[Array, "*batch"]
+    _method: Int[Array, "*batch"]
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; when traced or batched, an integer array that compares with one."""
+        if is_traced(self._status) or np.ndim(self._status):
+            return self._status
+        return Status(int(self._status))
+
+    @property
+    def method(self) -> Any:
+        """The name of the method that reached the point; an array of names for a batch."""
+        names = np.asarray(METHOD_NAMES)[np.asarray(self._method)]
+        return names if np.ndim(names) else str(names)
+
+    def __repr__(self) -> str:
+        status = self._status
+        if is_traced(status) or not eqx.is_array(status) or is_traced(self.residual):
+            return eqx.tree_pformat(self)
+        return "\n".join(self._batch_lines() if status.ndim else self._lines())
+
+    def _lines(self) -> list[str]:
+        relation = "<=" if self.success else ">"
+        lines = [
+            f"Solution: {self.status} after {self.steps} steps ({self.method})",
+            f"  residual {self.residual:.2e} {relation} tol {self.tol:.2e}",
+            f"  {self.linear_steps} linear steps, {self.projections} projections, "
+            f"{self.restarts} restarts",
+        ]
+        unknowns = {"x": self.x, "y": self.y, "w": self.w}
+        lines += [f"  {name} = {_brief(v)}" for name, v in unknowns.items() if v is not None]
+        return lines if self.success else [*lines, f"  {self.status.advice}"]
+
+    def _batch_lines(self) -> list[str]:
+        codes, counts = np.unique(np.asarray(self._status), return_counts=True)
+        outcomes = ", ".join(f"{n} {Status(code)}" for code, n in zip(codes, counts, strict=True))
+        lines = [f"Solution: a batch of {self._status.size} ({outcomes})"]
+        if self._status.size:
+            steps = np.asarray(self.steps)
+            lines.append(f"  steps: median {np.median(steps):g}, most {steps.max()}")
+            lines.append(f"  largest residual {np.max(self.residual):.2e}")
+        return lines
+
+
+def _brief(tree: PyTree) -> str:
+    if not eqx.is_array(tree) or is_traced(tree) or tree.ndim > 1:
+        return eqx.tree_pformat(tree, width=200)
+    return np.array2string(np.asarray(tree), precision=6, threshold=8, max_line_width=200)
+
+
+class SolveError(RuntimeError):
+    """A solve failed. `solution` holds the best point found, and its status."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution)
+        self.solution = solution
+
+    def __str__(self) -> str:
+        return f"The solve failed. Pass throw=False to get its best point.\n{self.solution}"
+
+
+class BadDataError(SolveError, ValueError):
+    """A solve could not begin, because of the values in its data or its start."""
+
+    def __str__(self) -> str:
+        codes = np.ravel(self.solution.status)
+        status = Status(codes[np.flatnonzero(codes)[0]])
+        return f"{status}: {status.advice}"

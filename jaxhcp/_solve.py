@@ -1,0 +1,216 @@
+"""`solve`: check the call, run one compiled program, and raise if asked to."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from ._arrays import Count, constant, count, explicit_closure
+from ._derivative import differentiable
+from ._driver import Solver, Tally, Task, close_tally, open_tally
+from ._form import Form, Iterate
+from ._layout import Posed
+from ._methods.auto import Auto
+from ._problems import data
+from ._problems.base import Problem
+from ._progress import show_step, step_display
+from ._settings import choice_setting, instance_setting, integer_setting, real_setting
+from ._solution import BadDataError, Point, Solution, SolveError, is_traced
+from ._status import INPUT_FAULTS, RUNNING, Status
+from ._tolerance import Target, measure_gauge
+from .linear._choice import choose_linear
+from .linear._system import LinearSolver
+
+_AUTO = Auto()
+
+
+class _Flags(NamedTuple):
+    """The options that shape the compiled program."""
+
+    criterion: str
+    history_length: int | None
+    progress: bool
+    throw: bool
+    is_warm: bool
+
+
+def solve(
+    problem: Problem,
+    start: Point | Solution | PyTree = None,
+    solver: Solver | None = None,
+    *,
+    tol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    criterion: str = "natural",
+    smoothing: ArrayLike = 0.0,
+    history: bool = False,
+    progress: bool = False,
+    throw: bool = True,
+) -> Solution:
+    """Solve a complementarity problem. Works under `jit`, `vmap`, `grad` and their nestings.
+
+    Args:
+        problem: An `HCP`, `NCP`, `MCP`, `LCP`, `HLCP`, `QP`, `NLP` or `Game`.
+        start: A `Point`, a bare x, or an earlier `Solution`. Matrix problems need none.
+        solver: `Auto()` unless given.
+        tol: An absolute bound on the residual. The default follows the dtype and the problem's
+            scale.
+        max_steps: The most steps, over all of the solver's attempts.
+        criterion: `"natural"` for the natural residual in the max norm, or `"product"` for the
+            paper's ‖G‖₂.
+        smoothing: Solve and differentiate x∘w = smoothing in place of x∘w = 0.
+        history: Record every step in `Solution.history`.
+        progress: Show the steps and the residual while the solve runs.
+        throw: Raise on failure. Otherwise return the best point found, with its status.
+
+    Raises:
+        SolveError: If the solve fails and `throw` is true. Under `jit` or `vmap`, JAX raises its
+            own runtime error with the same advice.
+    """
+    instance_setting("problem", problem, Problem, "a problem such as LCP(M, q) or NCP(F)")
+    if solver is None:
+        solver = _AUTO
+    instance_setting("solver", solver, Solver, "a solver such as Auto() or NIDP()")
+    if max_steps is None:
+        max_steps = solver._default_max_steps
+    if history or not is_traced(max_steps):
+        max_steps = integer_setting("max_steps", max_steps, least=0)
+    kappa = _real_option("smoothing", smoothing)
+    flags = _Flags(
+        choice_setting("criterion", criterion, ("natural", "product")),
+        max_steps if history else None,
+        bool(progress),
+        bool(throw),
+        isinstance(start, Solution),
+    )
+    limits = (
+        None if tol is None else _real_option("tol", tol),
+        np.int32(max_steps) if isinstance(max_steps, int) else max_steps,
+        kappa if is_traced(kappa) or kappa else None,
+    )
+    with step_display(flags.progress):
+        solution = _call_compiled(problem, as_point(start, problem), solver, limits, flags)
+    return raise_on_failure(solution) if throw else solution
+
+
+def _real_option(name: str, value: Any) -> Any:
+    if not is_traced(value):
+        return np.float64(real_setting(name, value, closed=True))
+    if value.shape:
+        raise ValueError(f"{name} must be a scalar, but has shape {value.shape}.")
+    return value
+
+
+def as_point(start: Any, problem: Problem) -> Point | None:
+    if start is None:
+        return None
+    if isinstance(start, Solver | LinearSolver):
+        raise TypeError("The second argument is the start. Pass the solver as solver=...")
+    parts = (start.x, start.y, start.w) if isinstance(start, Point | Solution) else (start,)
+    dtype = data.shared_dtype(*jax.tree.leaves((parts, getattr(problem, "args", None))))
+    return Point(*(data.as_arrays("start", part, dtype) for part in parts))
+
+
+def raise_on_failure(solution: Solution) -> Solution:
+    status = solution._status
+    if is_traced(status):
+        messages = [f"The solve failed with {s}. {s.advice}" for s in Status]
+        return eqx.branched_error_if(solution, status != int(Status.SUCCESS), status, messages)
+    failures = np.asarray(status).ravel()
+    failures = failures[failures != Status.SUCCESS]
+    if failures.size:
+        raise (BadDataError if failures[0] in INPUT_FAULTS else SolveError)(solution)
+    return solution
+
+
+def _call_compiled(*arguments: Any) -> Solution:
+    """Like `equinox.filter_jit`, whose wrapping would double the cost of a small solve."""
+    *traced, flags = arguments
+    leaves, structure = jax.tree.flatten(traced)
+    is_array = [eqx.is_array(leaf) for leaf in leaves]
+    arrays = [leaf if keep else None for leaf, keep in zip(leaves, is_array, strict=True)]
+    others = tuple(
+        None if keep else (type(leaf), leaf) for leaf, keep in zip(leaves, is_array, strict=True)
+    )
+    return _compiled(arrays, (structure, others, flags))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _compiled(arrays: list, static: tuple) -> Solution:
+    structure, others, flags = static
+    leaves = [
+        array if other is None else other[1] for array, other in zip(arrays, others, strict=True)
+    ]
+    # GPUs and TPUs otherwise multiply float32 matrices in fewer bits.
+    with jax.default_matmul_precision("highest"):
+        return _solve(*jax.tree.unflatten(structure, leaves), flags)
+
+
+def _solve(
+    problem: Problem, start: Point | None, solver: Solver, limits: tuple, flags: _Flags
+) -> Solution:
+    posed = problem._pose(start)
+    tol, max_steps, smoothing = limits
+    tol, smoothing = data.cast((tol, smoothing), posed.x.dtype)
+    form = posed.form._replace(box=posed.form.box._replace(smoothing=smoothing))
+    linear = (solver.linear or choose_linear(posed))._bind(posed)
+
+    def run() -> Tally:
+        gauge = measure_gauge(form, posed.x) if tol is None else None
+        target = Target(form, flags.criterion, tol, gauge)
+        on_step = show_step if flags.progress else None
+        task = Task(target, linear, count(max_steps), flags.is_warm, on_step)
+        first = form.evaluate(*_inside(form, posed))
+        tally = open_tally(task, first, _input_fault(form, posed, first), flags.history_length)
+        return close_tally(task, solver._run(task, first, tally)) if posed.x.size else tally
+
+    # The derivative comes from the solution alone, so no step is differentiated.
+    tally = constant(explicit_closure(run))()
+    x, w, residual, tol = tally.best
+    success = residual <= tol
+    point = posed.answer(*differentiable(form, linear, (x, w), success, throw=flags.throw))
+    counts = tally.steps, tally.linear_steps, tally.projections, tally.restarts
+    return Solution(
+        point.x,
+        point.y,
+        point.w,
+        success,
+        residual,
+        tol,
+        *counts,
+        tally.history,
+        tally.status,
+        tally.method,
+    )
+
+
+def _inside(form: Form, posed: Posed) -> tuple[Any, Any]:
+    """The start, moved into Ω."""
+    x = form.box.clip(posed.x)
+    if not form.is_affine:
+        # A function is often undefined on its bounds, so an x beyond one lands a little within.
+        x = form.box.inset(x, jnp.minimum(0.01 * jnp.abs(x - posed.x), 1))
+    w = jnp.ones_like(x) if posed.w is None else posed.w
+    if posed.w is None and not form.box.is_one_sided:
+        w = jnp.where(form.box.upper - x < x - form.box.lower, -w, w)
+    return x, form.box.multiplier_box(x).clip(w)
+
+
+def _input_fault(form: Form, posed: Posed, first: Iterate) -> Count:
+    lower, upper, smoothing = form.box
+    status = jnp.where(jnp.isfinite(first.value).all(), RUNNING, int(Status.UNDEFINED_START))
+    has_nan = ~(jnp.isfinite(posed.x).all() & jnp.isfinite(first.w).all())
+    has_nan = has_nan | jnp.isnan(lower).any() | jnp.isnan(upper).any()
+    if smoothing is not None:
+        has_nan = has_nan | ~(smoothing >= 0)
+    arrays = [leaf for leaf in jax.tree.leaves(form.function) if eqx.is_inexact_array(leaf)]
+    # NaN in the data that does not reach the function's value does no harm.
+    nan_in_data = form.is_affine or sum((jnp.isnan(leaf).any() for leaf in arrays), False)
+    status = jnp.where((status != RUNNING) & (nan_in_data > 0), int(Status.INVALID_DATA), status)
+    crossed = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
+    status = jnp.where(crossed, int(Status.CROSSED_BOUNDS), status)
+    return count(jnp.where(has_nan, int(Status.INVALID_DATA), status))

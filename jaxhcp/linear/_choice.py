@@ -1,0 +1,35 @@
+"""Which linear solver to use when the user names none."""
+
+import jax
+
+from .._form import Affine
+from .._layout import Posed
+from .._matrices import DenseMatrix, SparseMatrix
+from ._bicgstab import BiCGStab
+from ._dense import MAX_SIZE, Dense
+from ._sparse_lu import SparseLU
+from ._system import LinearSolver
+
+# Up to this many unknowns, a dense factorisation costs milliseconds whatever the storage.
+SMALL = 400
+# Up to this many, it is still affordable where nothing better is at hand.
+MEDIUM = 2500
+# A sparse matrix with a larger share of its entries filled is dense in all but name.
+_CROWDED = 0.1
+
+
+def choose_linear(posed: Posed) -> LinearSolver:
+    n, function = posed.x.size, posed.form.function
+    if n <= SMALL:
+        return Dense()
+    blocks = function.blocks if isinstance(function, Affine) else ()
+    if blocks and all(isinstance(block, DenseMatrix) for block in blocks):
+        return Dense() if n <= MAX_SIZE else BiCGStab()
+    entries = [block.values.size for block in blocks if isinstance(block, SparseMatrix)]
+    if not entries:
+        return BiCGStab()
+    if sum(entries) > _CROWDED * n * n and n <= MAX_SIZE:
+        return Dense()
+    if jax.default_backend() == "cpu":
+        return SparseLU()
+    return Dense() if n <= MEDIUM else BiCGStab()

@@ -1,0 +1,54 @@
+"""Direct solves with the whole matrix."""
+
+import jax.scipy.linalg
+
+from .._arrays import Count, Scalar, Vector, count
+from .._layout import Posed
+from .._matrices import DenseMatrix, Matrix
+from .._settings import integer_setting
+from ._system import Inverse, LinearSolver, Site
+
+MAX_SIZE = 12_000
+
+
+class Dense(LinearSolver):
+    """LU factorisation of the whole matrix, formed by forward differentiation if need be.
+
+    A problem with more than `max_size` unknowns is refused before anything is allocated.
+    """
+
+    max_size: int
+
+    def __init__(self, *, max_size: int = MAX_SIZE) -> None:
+        self.max_size = integer_setting("max_size", max_size)
+
+    def _bind(self, posed: Posed) -> "Dense":
+        n = posed.x.size
+        if n > self.max_size:
+            gigabytes = n * n * posed.x.dtype.itemsize / 1e9
+            raise ValueError(
+                f"A dense Jacobian for {n} unknowns takes {gigabytes:.3g} GB a copy, and the limit "
+                f"is {self.max_size} unknowns. Use a matrix-free solver such as linear.GMRES(), "
+                f"or linear.SparseLU(), or raise the limit with linear.Dense(max_size={n})."
+            )
+        return self
+
+    def _store(self, matrix: Matrix) -> DenseMatrix:
+        return DenseMatrix(matrix.to_array())
+
+    def _prepare(self, matrix: Matrix, site: Site) -> Inverse:
+        lu, _, order = jax.lax.linalg.lu(matrix.to_array())
+
+        def triangular(v: Vector, lower: bool, transposed: bool) -> Vector:
+            return jax.scipy.linalg.solve_triangular(
+                lu, v, trans=int(transposed), lower=lower, unit_diagonal=lower
+            )
+
+        def inverse(rhs: Vector, atol: Scalar, transposed: bool = False) -> tuple[Vector, Count]:
+            if transposed:
+                u = triangular(triangular(rhs, False, True), True, True)
+                return u.at[order].set(u, unique_indices=True), count(1)
+            permuted = rhs.at[order].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return triangular(triangular(permuted, True, False), False, False), count(1)
+
+        return inverse

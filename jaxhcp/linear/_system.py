@@ -1,0 +1,119 @@
+"""The linear system that every method and the derivative solve:
+
+    H′(z) d = −h,    a∘dx + b∘dw = −r
+
+With (a, b) scaled to unit length, dx = b∘u − a∘r and dw = −a∘u − b∘r meet the second block
+exactly. That leaves the square system (Hₓ diag(b) − H_w diag(a)) u = rhs, half the size.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from .._arrays import Count, Flag, Scalar, Vector
+from .._form import Form, Jacobian
+from .._layout import Posed
+from .._matrices import Matrix
+from .._settings import instance_setting
+
+
+class Site(NamedTuple):
+    """Where a system was set up, which is what a preconditioner needs to know."""
+
+    form: Form
+    x: Vector
+    w: Vector
+    a: Vector
+    b: Vector
+
+
+class Inverse(Protocol):
+    def __call__(self, rhs: Vector, atol: Scalar, transposed: bool = False) -> tuple[Vector, Count]:
+        """u with ‖matrix @ u − rhs‖ ≤ atol, or the best that was found, and the steps it took."""
+
+
+class LinearSolver(eqx.Module):
+    def _bind(self, posed: Posed) -> "LinearSolver":
+        """Check that this solver suits the problem, and do the work that no step need repeat."""
+        return self
+
+    def _store(self, matrix: Matrix) -> Matrix:
+        """The matrix in the storage that this solver works on."""
+        return matrix
+
+    @abc.abstractmethod
+    def _prepare(self, matrix: Matrix, site: Site) -> Inverse:
+        """Factorise, or build the preconditioner."""
+
+
+def linear_setting(linear: Any) -> LinearSolver:
+    example = "a solver from jaxhcp.linear, such as GMRES()"
+    return instance_setting("linear", linear, LinearSolver, example)
+
+
+class Direction(NamedTuple):
+    dx: Vector
+    dw: Vector
+    linear_steps: Count
+
+
+class PairSystem:
+    """The system at one point, for any right side.
+
+    A `proximal` weight δ regularises it: H is replaced by H(x, w − δ·dx), which for an NCP adds
+    δ to the diagonal of F′, and the directions returned are those of H's own arguments.
+    """
+
+    def __init__(
+        self,
+        form: Form,
+        point: tuple[Vector, Vector],
+        a: Vector,
+        b: Vector,
+        proximal: ArrayLike | None = None,
+        jacobian: Jacobian | None = None,
+    ) -> None:
+        size = jnp.abs(a) + jnp.abs(b)
+        # At x = w = 0 a product's slopes both vanish, and neither member has a better claim.
+        a, b = (jnp.where(size == 0, 0.5, v / jnp.where(size == 0, 1, size)) for v in (a, b))
+        stretch = 1 / jnp.sqrt(a * a + b * b)
+        self.site = Site(form, *point, a * stretch, b * stretch)
+        self._per_length = stretch / jnp.where(size == 0, 1, size)
+        self._proximal = proximal
+        self.jacobian = form.jacobian(*point) if jacobian is None else jacobian
+        self.matrix = self.jacobian.matrix(*self._shifted(self.site.b, -self.site.a))
+
+    def _shifted(self, dx: Vector, dw: Vector) -> tuple[Vector, Vector]:
+        if self._proximal is None:
+            return dx, dw
+        form = self.site.form
+        read, defined = form.swap(dx, dw)
+        return form.swap(read, defined - self._proximal * read)
+
+    def _along_normal(self, r: Vector) -> tuple[Vector, Vector]:
+        r = r * self._per_length
+        return -self.site.a * r, -self.site.b * r
+
+    def right_side(self, h: Vector | None, r: Vector) -> Vector:
+        change = self.jacobian.product(*self._shifted(*self._along_normal(r)))
+        return -change if h is None else -h - change
+
+    def direction(self, u: Vector, r: Vector) -> tuple[Vector, Vector]:
+        dx, dw = self._along_normal(r)
+        return self._shifted(dx + self.site.b * u, dw - self.site.a * u)
+
+    def factor(
+        self, linear: LinearSolver, active: Flag
+    ) -> Callable[[Vector | None, Vector, Scalar], Direction]:
+        """A function from h, r and a bound on ‖H′d + h‖ to the direction d."""
+        inverse = linear._prepare(self.matrix, self.site)
+
+        def solve(h: Vector | None, r: Vector, atol: Scalar) -> Direction:
+            u, steps = inverse(self.right_side(h, r), jnp.where(active, atol, jnp.inf))
+            return Direction(*self.direction(u, r), steps)
+
+        return solve
