@@ -1,0 +1,1 @@
+"""Measurements of robustness, speed and memory. Run a module with `python -m benchmarks.NAME`."""

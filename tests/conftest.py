@@ -1,0 +1,24 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+# The suite's time goes on compiling, and its problems are too small to need optimised code.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    """The public problem sets, which are not part of the repository."""
+    folder = os.environ.get("JAXHCP_DATA")
+    if not folder:
+        pytest.skip("set JAXHCP_DATA to the folder of the public problem sets")
+    return Path(folder)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_programs():
+    yield
+    jax.clear_caches()
