@@ -1,6 +1,6 @@
 """Complementarity problems in JAX: compiled, batched and differentiable solves."""
 
-from . import linear
+from . import gallery, linear
 from ._methods.auto import Auto
 from ._methods.cnidp import CNIDP
 from ._methods.interior_point import InteriorPoint
@@ -32,6 +32,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "gallery",
     "linear",
     "solve",
 ]
