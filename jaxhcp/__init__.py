@@ -9,6 +9,7 @@ from ._methods.pgin import PGIN
 from ._methods.semismooth import Semismooth
 from ._problems.function_kinds import HCP, MCP, NCP
 from ._problems.matrix_kinds import HLCP, LCP, QP
+from ._problems.models import NLP, Game
 from ._solution import History, Point, Solution, SolveError
 from ._solve import solve
 from ._status import Status
@@ -22,9 +23,11 @@ __all__ = [
     "NCP",
     "NE",
     "NIDP",
+    "NLP",
     "PGIN",
     "QP",
     "Auto",
+    "Game",
     "History",
     "InteriorPoint",
     "Point",

@@ -1,11 +1,15 @@
-"""What every gallery function returns."""
+"""What every gallery function returns, and how it reads its parameters."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from .._arrays import Scalar
 from .._problems.base import Problem
-from .._solution import Point
+from .._settings import real_setting
+from .._solution import Point, is_traced
 
 
 class Example(NamedTuple):
@@ -14,3 +18,9 @@ class Example(NamedTuple):
     problem: Problem
     start: Point | PyTree
     solution: PyTree
+
+
+def parameter(name: str, value: Any, low: float = -math.inf, *, closed: bool = False) -> Scalar:
+    """A model's number, which may be traced. One that is known must lie above `low`."""
+    known = value if is_traced(value) else real_setting(name, value, low, closed=closed)
+    return jnp.asarray(known, float)
