@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import Count, Scalar, Vector, count, norm, positive_or, select
-from .._driver import Report, Stage
+from .._driver import Stage
 from .._form import Form, Iterate, Jacobian
 from .nidp import NIDP, State
 
@@ -42,7 +42,8 @@ class _Broyden(NamedTuple):
 class CNIDP(NIDP):
     """Inexact quasi-Newton with projected directions. Its settings are NIDP's.
 
-    The approximation starts again from the true Jacobian after ten updates or a failed search.
+    The approximation starts again from the true Jacobian after ten updates, a failed search or a
+    rise in ‖G‖.
     """
 
     name: ClassVar[str] = "CNIDP"
@@ -60,8 +61,8 @@ class CNIDP(NIDP):
         # Summable, since the product of the factors 1 + 1/(k + 1)² is finite.
         return state.merit / (k.astype(state.merit.dtype) + 1) ** 2
 
-    def _remember(self, stage: Stage, state: State, iterate: Iterate, report: Report) -> _Broyden:
-        form, memory, previous = stage.form, state.memory, state.iterate
+    def _remember(self, form: Form, before: State, after: State, tries: Count) -> _Broyden:
+        memory, previous, iterate = before.memory, before.iterate, after.iterate
         sx, sw = iterate.x - previous.x, iterate.w - previous.w
         length = positive_or(norm(sx, sw), 1)
         change = form.mismatch(iterate) - form.mismatch(previous)
@@ -72,5 +73,5 @@ class CNIDP(NIDP):
             steps_w=memory.steps_w.at[memory.size].set(sw / length),
             size=memory.size + 1,
         )
-        is_stale = (memory.size >= _MEMORY) | (report.merit >= state.merit)
+        is_stale = (memory.size >= _MEMORY) | (tries > 1) | (after.merit >= before.merit)
         return select(is_stale, updated.restarted(iterate), updated)

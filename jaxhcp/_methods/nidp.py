@@ -145,11 +145,11 @@ class NIDP(Method, Solver):
         zero, no = jnp.zeros_like(theta), jnp.array(False)
         blank = Report(zero, count(0), count(RUNNING), zero, zero, zero, zero, no, no)
         none = Trial(state.iterate, state.merit, zero, no)
-        trial, report, _ = lax.while_loop(goes_on, try_again, (none, blank, count(0)))
+        trial, report, tries = lax.while_loop(goes_on, try_again, (none, blank, count(0)))
         # 6. Update.
         iterate = select(trial.accepted, trial.iterate, state.iterate)
-        memory = self._remember(stage, state, iterate, report)
-        return State(iterate, report.merit, memory), report
+        updated = State(iterate, report.merit)
+        return updated._replace(memory=self._remember(stage.form, state, updated, tries)), report
 
     def _attempt(
         self, stage: Stage, state: State, k: Count, theta: Scalar, tau: Scalar, tries: Count
@@ -164,11 +164,11 @@ class NIDP(Method, Solver):
         pair_error = jnp.abs(r + a * dx + b * dw)
         rounding = 8 * epsilon(x) * (jnp.abs(r) + jnp.abs(a * dx) + jnp.abs(b * dw))
         linear_error = norm(h + system.jacobian.product(dx, dw), pair_error)
-        length = norm(dx, dw)
+        is_solved = self._is_accurate(linear_error, theta * merit)
         is_newton = (
-            self._is_accurate(linear_error, theta * merit)
+            is_solved
             & jnp.all(pair_error <= theta * jnp.abs(r) + rounding)
-            & (length <= self.c_big)
+            & (norm(dx, dw) <= self.c_big)
         )
 
         # 3. The longest step that stays inside Ω.
@@ -183,15 +183,10 @@ class NIDP(Method, Solver):
         is_finite = jnp.isfinite(norm(path.px, path.pw))
         trial = self._search(form, state, path, self._allowance(state, k), stage.active & is_finite)
 
-        status = jnp.where(is_finite, self._failure(path), int(Status.BREAKDOWN))
-        broke_down = ~jnp.isfinite(linear_error) | (linear_error >= norm(system.right_side(h, r)))
-        status = jnp.where(
-            broke_down & (linear_error > theta * merit), int(Status.BREAKDOWN), status
-        )
         return trial, Report(
             merit=jnp.where(trial.accepted, trial.merit, merit),
             linear_steps=linear_steps,
-            status=count(jnp.where(trial.accepted, RUNNING, status)),
+            status=count(jnp.where(trial.accepted, RUNNING, self._failure(path, is_solved))),
             alpha=jnp.where(trial.accepted, jnp.abs(trial.alpha), 0),
             alpha_break=jnp.nan_to_num(alpha_break),
             alpha_max=jnp.nan_to_num(alpha_max),
@@ -244,10 +239,10 @@ class NIDP(Method, Solver):
     def _allowance(self, state: State, k: Count) -> Any:
         return 0.0
 
-    def _failure(self, path: Path) -> Any:
-        return int(Status.SEARCH_FAILED)
+    def _failure(self, path: Path, is_solved: Flag) -> Count:
+        return jnp.where(is_solved, int(Status.SEARCH_FAILED), int(Status.BREAKDOWN))
 
-    def _remember(self, stage: Stage, state: State, iterate: Iterate, report: Report) -> Any:
+    def _remember(self, form: Form, before: State, after: State, tries: Count) -> Any:
         return None
 
 

@@ -9,8 +9,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._arrays import Count, Scalar, Vector, dot, epsilon, norm, positive_or
-from .._driver import Report, Stage
+from .._arrays import Count, Flag, Scalar, Vector, dot, epsilon, norm, positive_or
+from .._driver import Stage
 from .._form import Form, Iterate
 from .._status import Status
 from .nidp import NIDP, Path, State
@@ -56,13 +56,14 @@ class PGIN(NIDP):
         descent = -(dot(gradient.x, px) + dot(gradient.w, pw)) / state.merit
         return Path(px, pw, tau, jnp.zeros_like(tau), self.decrease * descent)
 
-    def _failure(self, path: Path) -> Any:
+    def _failure(self, path: Path, is_solved: Flag) -> Count:
+        # The last try followed the gradient, whatever became of the Newton system.
         vanishes = norm(path.px, path.pw) <= epsilon(path.px) ** 0.5
         return jnp.where(vanishes, int(Status.STATIONARY), int(Status.SEARCH_FAILED))
 
-    def _remember(self, stage: Stage, state: State, iterate: Iterate, report: Report) -> _Gradient:
-        gx, gw = _gradient(stage.form, iterate)
-        sx, sw = iterate.x - state.iterate.x, iterate.w - state.iterate.w
-        curvature = dot(sx, gx - state.memory.x) + dot(sw, gw - state.memory.w)
+    def _remember(self, form: Form, before: State, after: State, tries: Count) -> _Gradient:
+        gx, gw = _gradient(form, after.iterate)
+        sx, sw = after.iterate.x - before.iterate.x, after.iterate.w - before.iterate.w
+        curvature = dot(sx, gx - before.memory.x) + dot(sw, gw - before.memory.w)
         eta = positive_or(norm(sx, sw) ** 2 / curvature, 1 / norm(gx, gw))
         return _Gradient(gx, gw, jnp.clip(eta, *_SPECTRAL_RANGE))
