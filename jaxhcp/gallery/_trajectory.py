@@ -1,4 +1,4 @@
-"""A game between two point masses in the plane: one heads for a goal, and the other follows it."""
+"""A game between two point masses in the plane: one heads for a goal, and the other overtakes it."""
 
 from typing import TypeAlias
 
@@ -37,7 +37,7 @@ def _leader_cost(plans: Plans, scene: Scene) -> Scalar:
 
 def _follower_cost(plans: Plans, scene: Scene) -> Scalar:
     leader, follower = _paths(plans, scene)
-    return _tracking_cost(follower - leader, plans[1])
+    return _tracking_cost(follower - leader - scene["lead"], plans[1])
 
 
 def _clearance(plans: Plans, scene: Scene) -> Vector:
@@ -48,16 +48,17 @@ def _clearance(plans: Plans, scene: Scene) -> Vector:
 def trajectory_game(
     horizon: int = 10, *, separation: ArrayLike = 1.0, max_acceleration: ArrayLike = 2.0
 ) -> Example:
-    """A `Game` in which a leader heads from (0, 0) for (4, 0), and a follower from (0, 2) for it.
+    """A `Game` in which one point mass overtakes another, while they stay `separation` apart.
 
-    Each starts at rest and chooses its accelerations, of shape (horizon, 2), over 4 seconds. It
-    pays the squared distance to its target at each step, plus half its squared acceleration. The
-    two share the constraint that they stay `separation` apart.
+    The leader starts at (0, 0) and aims for (4, 0). The follower starts at (−2, ½) and aims to be
+    (2, 0) ahead of the leader. Each chooses accelerations of shape (horizon, 2) over 4 seconds, from
+    rest, and pays at each step its squared miss plus half its squared acceleration.
     """
     plan = jnp.zeros((integer_setting("horizon", horizon), 2))
     limit = parameter("max_acceleration", max_acceleration, 0)
     scene = {
-        "origins": jnp.array([[0.0, 0.0], [0.0, 2.0]]),
+        "origins": jnp.array([[0.0, 0.0], [-2.0, 0.5]]),
+        "lead": jnp.array([2.0, 0.0]),
         "goal": jnp.array([4.0, 0.0]),
         "separation": parameter("separation", separation, 0, closed=True),
     }
