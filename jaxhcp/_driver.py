@@ -30,6 +30,7 @@ class Report(NamedTuple):
     theta: ArrayLike = 0.0
     projected: ArrayLike = False
     reflected: ArrayLike = False
+    started_afresh: ArrayLike = False  # earlier merits are no longer the ones to beat
 
 
 class Tally(NamedTuple):
@@ -149,7 +150,7 @@ def drive(
         tally = _record(loop.tally, verdict, report, METHOD_NAMES.index(method.name))
         if task.on_step is not None:
             jax.debug.callback(task.on_step, tally.steps, verdict.residual)
-        improved = report.merit < method.progress * loop.lowest_merit
+        improved = (report.merit < method.progress * loop.lowest_merit) | report.started_afresh
         idle_steps = jnp.where(improved, 0, loop.idle_steps + 1)
         stalled = idle_steps >= method.patience
         status = jnp.where(

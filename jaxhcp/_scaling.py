@@ -105,11 +105,13 @@ def _objective_factors(form: Form, iterate: Iterate, kkt: Matrix) -> tuple[Vecto
     slopes = kkt.scale(columns=(~constraint).astype(iterate.x.dtype)).row_sizes()
 
     def typical(sizes: Vector, among: Array) -> Array:
-        counted = among & (sizes > 0) & (sizes < jnp.inf)
+        """The geometric mean, without entries that are zero but for rounding."""
+        sizes = jnp.where(among, finite_or(sizes, 0), 0)
+        counted = sizes > 1e-10 * largest(sizes)
         logs = jnp.log(jnp.where(counted, sizes, 1))
         return finite_or(jnp.exp(jnp.sum(logs) / jnp.sum(counted.astype(logs.dtype))), 0)
 
-    reach = jnp.minimum(jnp.abs(form.box.lower), jnp.abs(form.box.upper))
+    reach = jnp.maximum(*(finite_or(jnp.abs(bound), 0) for bound in form.box[:2]))
     length = positive_or(typical(reach / slopes, constraint), 1)
     weight = jnp.maximum(
         typical(slopes, ~constraint), typical(jnp.abs(iterate.value), ~constraint) / length

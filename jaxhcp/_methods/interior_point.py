@@ -1,9 +1,11 @@
 """A primal-dual interior-point method with Mehrotra's predictor and corrector."""
 
 import math
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import (
@@ -11,7 +13,7 @@ from .._arrays import (
     Flag,
     Scalar,
     Vector,
-    by_precision,
+    count,
     epsilon,
     norm,
     positive_or,
@@ -27,7 +29,9 @@ from .search import backtrack
 
 Sides = Float[Array, "sides n"]
 
-_TO_BOUNDARY = 0.995
+_BLOCKED_STEPS = 3
+_FRESH_STARTS = 4
+_MOST_SOLVES = 4
 _FORCING = 1e-2
 
 
@@ -54,6 +58,9 @@ class _Bounds(NamedTuple):
     def net(self, sides: Sides) -> Vector:
         return jnp.sum(self.signs * sides, axis=0)
 
+    def multipliers(self, pushes: Sides, where_fixed: Vector) -> Vector:
+        return jnp.where(self.fixed, where_fixed, self.net(pushes))
+
     def mean(self, sides: Sides) -> Scalar:
         return jnp.sum(sides) / jnp.maximum(jnp.sum(self.finite.astype(sides.dtype)), 1)
 
@@ -62,6 +69,8 @@ class _State(NamedTuple):
     iterate: Iterate
     gaps: Sides  # kept apart from x, in which a small gap to a large bound would round away
     pushes: Sides  # zero where there is no bound; w is their net
+    blocked: Count  # short steps in a row
+    fresh_starts: Count
 
 
 class _Step(NamedTuple):
@@ -84,15 +93,23 @@ class InteriorPoint(ScaledMethod):
 
     def init(self, stage: Stage, start: Iterate) -> _State:
         form, bounds = stage.form, _Bounds.of(stage.form, start.x)
-        size = 1.0
-        x = form.box.inset(start.x, size if form.is_affine else 0.1)
+        x = form.box.inset(start.x, 1.0 if form.is_affine else 0.1)
         gaps = bounds.gaps(x)
-        pushes = jnp.where(bounds.finite, size * jnp.minimum(1, size / gaps), 0)
-        w = jnp.where(bounds.fixed, start.w, bounds.net(pushes))
-        return _State(form.evaluate(x, w), gaps, pushes)
+        pushes = jnp.where(bounds.finite, jnp.minimum(1, 1 / gaps), 0)
+        return _State(
+            form.evaluate(x, bounds.multipliers(pushes, start.w)),
+            gaps,
+            pushes,
+            count(_BLOCKED_STEPS),
+            count(0),
+        )
 
     def step(self, stage: Stage, state: _State, k: Count) -> tuple[_State, Report]:
-        form, (iterate, gaps, pushes) = stage.form, state
+        form, (iterate, gaps, pushes, blocked, fresh_starts) = stage.form, state
+        # Steps are short when the solution is far larger than the start.
+        starts_afresh = (
+            form.is_affine & (blocked >= _BLOCKED_STEPS) & (fresh_starts < _FRESH_STARTS)
+        )
         x, w, h = iterate.x, iterate.w, form.mismatch(iterate)
         bounds = _Bounds.of(form, x)
         kappa = 0 if form.box.smoothing is None else form.box.smoothing
@@ -101,10 +118,10 @@ class InteriorPoint(ScaledMethod):
         def merit_of(iterate: Iterate, gaps: Sides, pushes: Sides) -> Scalar:
             return norm(form.mismatch(iterate), (gaps * pushes - floor).ravel())
 
-        merit, excess = merit_of(*state), bounds.mean(gaps * pushes - floor)
+        merit, excess = merit_of(*state[:3]), bounds.mean(gaps * pushes - floor)
         a = jnp.where(bounds.fixed, 1, jnp.sum(pushes / gaps, axis=0))
         b = jnp.where(bounds.fixed, 0, jnp.ones_like(x))
-        proximal = by_precision(x, double=1e-13, single=1e-7)
+        proximal = 4 * epsilon(x)
         solve = PairSystem(form, (x, w), a, b, proximal).factor(stage.linear, stage.active)
         atol = _FORCING * jnp.maximum(norm(h), jnp.minimum(merit, jnp.abs(excess)))
 
@@ -118,41 +135,117 @@ class InteriorPoint(ScaledMethod):
             alpha_break = 1 / jnp.max(shrinkage, initial=epsilon(x))
             return _Step(dx, dw, d_gaps, d_pushes, alpha_break, linear_steps)
 
-        predictor = newton(floor)
-        reach = jnp.minimum(predictor.alpha_break, 1)
-        predicted = (gaps + reach * predictor.gaps) * (pushes + reach * predictor.pushes)
-        centring = (
-            jnp.clip(bounds.mean(predicted - floor) / positive_or(excess, jnp.inf), 0, 1) ** 3
+        d = _corrected_step(newton, state, bounds, floor, may_correct=~starts_afresh)
+        reach = jnp.minimum(d.alpha_break, 1)
+        # A blocked step stays further from the boundary, so that the next one has room.
+        alpha_max = jnp.minimum((0.9 + 0.099 * reach) * d.alpha_break, 1)
+
+        counters = (
+            jnp.where(starts_afresh | (reach > 0.1), 0, blocked + 1),
+            fresh_starts + count(starts_afresh),
         )
-        # After a short predictor step, its second-order term is no guide to the full one.
-        curvature = jnp.where(reach < 0.1, reach, 1) * predictor.gaps * predictor.pushes
-        d = newton(floor + centring * jnp.maximum(excess, 0) - curvature)
-        alpha_max = jnp.minimum(_TO_BOUNDARY * d.alpha_break, 1)
 
-        def moved(alpha: Scalar) -> tuple[Sides, Sides]:
-            return gaps + alpha * d.gaps, pushes + alpha * d.pushes
+        def moved(alpha: Scalar) -> tuple[Vector, Vector, Sides, Sides]:
+            return (
+                x + alpha * d.dx,
+                w + alpha * d.dw,
+                gaps + alpha * d.gaps,
+                pushes + alpha * d.pushes,
+            )
 
-        def attempt(alpha: Scalar) -> tuple[Iterate, Scalar, Flag]:
-            new_gaps, new_pushes = moved(alpha)
-            new_w = jnp.where(bounds.fixed, w + alpha * d.dw, bounds.net(new_pushes))
-            trial = form.evaluate(form.box.clip(x + alpha * d.dx), new_w)
-            trial_merit = merit_of(trial, new_gaps, new_pushes)
-            # Only the function's curvature can spoil a step, and it shows in H.
-            return trial, trial_merit, norm(form.mismatch(trial)) <= merit
+        def state_at(to_x: Vector, to_w: Vector, gaps: Sides, pushes: Sides) -> _State:
+            to_w = bounds.multipliers(pushes, to_w)
+            return _State(form.evaluate(form.box.clip(to_x), to_w), gaps, pushes, *counters)
 
-        trial = backtrack(
-            attempt, iterate, merit, alpha_max, lambda alpha: alpha / 2, 1e-8, stage.active
-        )
+        if form.is_affine:
+            fresh = _mehrotra_start(form, bounds, x + d.dx, w + d.dw, pushes + d.pushes)
+            alpha, proposal = alpha_max, state_at(*select(starts_afresh, fresh, moved(alpha_max)))
+            new_merit = merit_of(*proposal[:3])
+            accepted = jnp.isfinite(new_merit)
+        else:
+
+            def attempt(alpha: Scalar) -> tuple[Iterate, Scalar, Flag]:
+                trial = state_at(*moved(alpha))
+                # Only the function's curvature can spoil a step, and it shows in H.
+                return (
+                    trial.iterate,
+                    merit_of(*trial[:3]),
+                    norm(form.mismatch(trial.iterate)) <= merit,
+                )
+
+            trial, new_merit, alpha, accepted = backtrack(
+                attempt, iterate, merit, alpha_max, lambda alpha: alpha / 2, 1e-8, stage.active
+            )
+            proposal = _State(trial, *moved(alpha)[2:], *counters)
         failure = jnp.where(
             jnp.isfinite(alpha_max), Status.SEARCH_FAILED.value, Status.BREAKDOWN.value
         )
-        state = select(trial.accepted, _State(trial.iterate, *moved(trial.alpha)), state)
+        state = select(accepted, proposal, state)
         return state, Report(
-            merit=jnp.where(trial.accepted, trial.merit, merit),
-            linear_steps=predictor.linear_steps + d.linear_steps,
-            status=jnp.where(trial.accepted, RUNNING, failure),
-            alpha=jnp.where(trial.accepted, trial.alpha, 0),
+            merit=jnp.where(accepted, new_merit, merit),
+            linear_steps=d.linear_steps,
+            status=jnp.where(accepted, RUNNING, failure),
+            alpha=jnp.where(accepted, alpha, 0),
             alpha_break=jnp.fmin(d.alpha_break, 1),
             alpha_max=jnp.fmin(alpha_max, 1),
             theta=_FORCING,
+            started_afresh=starts_afresh,
         )
+
+
+class _Correction(NamedTuple):
+    step: _Step
+    goal: Sides  # what the next solve aims each gap times its push at
+    centre: Scalar
+    solves: Count
+    goes_on: Flag
+
+
+def _corrected_step(
+    newton: Callable[[Sides], _Step],
+    state: _State,
+    bounds: _Bounds,
+    floor: Sides,
+    may_correct: Flag,
+) -> _Step:
+    """Mehrotra's predictor and corrector, then Gondzio's correctors while the step is short."""
+    gaps, pushes = state.gaps, state.pushes
+    excess = bounds.mean(gaps * pushes - floor)
+
+    def correct(previous: _Correction) -> _Correction:
+        d, is_predictor = newton(previous.goal), previous.solves == 0
+        reach = jnp.minimum(d.alpha_break, 1)
+        ahead = jnp.where(is_predictor, reach, jnp.minimum(1.5 * reach + 0.1, 1))
+        products = (gaps + ahead * d.gaps) * (pushes + ahead * d.pushes) - floor
+        centring = jnp.clip(bounds.mean(products) / positive_or(excess, jnp.inf), 0, 1) ** 3
+        centre = jnp.where(is_predictor, centring * jnp.maximum(excess, 0), previous.centre)
+        # After a short predictor step, its second-order term is no guide to the full one.
+        mehrotra = centre - jnp.where(reach < 0.1, reach, 1) * d.gaps * d.pushes
+        gondzio = jnp.maximum(
+            jnp.clip(products, 0.1 * centre, 10 * centre) - products, -10 * centre
+        )
+        goal = previous.goal + jnp.where(is_predictor, mehrotra, gondzio)
+
+        is_better = (previous.solves < 2) | (d.alpha_break > 1.05 * previous.step.alpha_break)
+        step = select(is_better, d, previous.step)
+        step = step._replace(linear_steps=previous.step.linear_steps + d.linear_steps)
+        is_short = is_better & (reach < 0.5) & (previous.solves < _MOST_SOLVES)
+        goes_on = may_correct & (is_predictor | is_short)
+        return _Correction(step, goal, centre, previous.solves + 1, goes_on)
+
+    zero, sides = jnp.zeros_like(state.iterate.x), jnp.zeros_like(gaps)
+    none = _Step(zero, zero, sides, sides, jnp.zeros_like(excess), count(0))
+    first = _Correction(none, sides + floor, jnp.zeros_like(excess), count(0), jnp.array(True))
+    return lax.while_loop(lambda correction: correction.goes_on, correct, first).step
+
+
+def _mehrotra_start(
+    form: Form, bounds: _Bounds, x: Vector, w: Vector, pushes: Sides
+) -> tuple[Vector, Vector, Sides, Sides]:
+    """Move the end of a full Newton step well inside, by as much as it overshot the bounds."""
+    gap = positive_or(1.5 * jnp.max(-bounds.gaps(x), initial=0), 0) + 1e-2
+    push = positive_or(1.5 * jnp.max(-pushes, initial=0), 0) + 1e-2
+    x = form.box.inset(x, gap)
+    gaps = bounds.gaps(x)
+    pushes = jnp.maximum(pushes, gap * push / gaps)
+    return x, w, gaps, jnp.where(bounds.finite, pushes, 0)

@@ -56,9 +56,10 @@ class Semismooth(ScaledMethod):
         )
 
         r, a, b = form.box.fischer_burmeister(x, w)
-        solve = PairSystem(form, (x, w), a, b, proximal).factor(stage.linear, stage.active)
+        system = PairSystem(form, (x, w), a, b, proximal)
+        solve = system.factor(stage.linear, stage.active)
         dx, dw, linear_steps = solve(form.settled_mismatch(current), r, theta * merit)
-        dx, dw = finite_or(dx, 0), finite_or(dw, 0)
+        dx, dw = system.shifted(finite_or(dx, 0), finite_or(dw, 0))
         reference = jnp.max(state.merits)
 
         def attempt(alpha: Scalar) -> tuple[Iterate, Scalar, Flag]:

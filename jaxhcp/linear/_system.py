@@ -65,7 +65,7 @@ class PairSystem:
     """The system at one point, for any right side.
 
     A `proximal` weight δ regularises it: H is replaced by H(x, w − δ·dx), which for an NCP adds
-    δ to the diagonal of F′, and the directions returned are those of H's own arguments.
+    δ to the diagonal of F′.
     """
 
     def __init__(
@@ -85,9 +85,9 @@ class PairSystem:
         self._per_length = stretch / jnp.where(size == 0, 1, size)
         self._proximal = proximal
         self.jacobian = form.jacobian(*point) if jacobian is None else jacobian
-        self.matrix = self.jacobian.matrix(*self._shifted(self.site.b, -self.site.a))
+        self.matrix = self.jacobian.matrix(*self.shifted(self.site.b, -self.site.a))
 
-    def _shifted(self, dx: Vector, dw: Vector) -> tuple[Vector, Vector]:
+    def shifted(self, dx: Vector, dw: Vector) -> tuple[Vector, Vector]:
         if self._proximal is None:
             return dx, dw
         form = self.site.form
@@ -99,12 +99,12 @@ class PairSystem:
         return -self.site.a * r, -self.site.b * r
 
     def right_side(self, h: Vector | None, r: Vector) -> Vector:
-        change = self.jacobian.product(*self._shifted(*self._along_normal(r)))
+        change = self.jacobian.product(*self.shifted(*self._along_normal(r)))
         return -change if h is None else -h - change
 
     def direction(self, u: Vector, r: Vector) -> tuple[Vector, Vector]:
         dx, dw = self._along_normal(r)
-        return self._shifted(dx + self.site.b * u, dw - self.site.a * u)
+        return dx + self.site.b * u, dw - self.site.a * u
 
     def factor(
         self, linear: LinearSolver, active: Flag
