@@ -47,6 +47,7 @@ class CNIDP(NIDP):
     """
 
     name: ClassVar[str] = "CNIDP"
+    __init__ = NIDP.__init__  # else type checkers make one from the fields
 
     def init(self, stage: Stage, start: Iterate) -> State:
         blank = jnp.broadcast_to(jnp.zeros_like(start.x), (_MEMORY, start.x.size))

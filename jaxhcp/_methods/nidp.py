@@ -255,6 +255,7 @@ class NE(NIDP):
     name: ClassVar[str] = "NE"
     _default_linear: ClassVar[type[LinearSolver]] = Dense
     _tries: ClassVar[int] = 1
+    __init__ = NIDP.__init__  # else type checkers make one from the fields
 
     def _forcing(self, k: Count, merit: Scalar) -> Scalar:
         return jnp.full_like(merit, epsilon(merit) ** 0.75)

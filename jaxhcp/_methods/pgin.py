@@ -37,6 +37,7 @@ class PGIN(NIDP):
     """Inexact Newton, falling back on a spectral projected gradient. Its settings are NIDP's."""
 
     name: ClassVar[str] = "PGIN"
+    __init__ = NIDP.__init__  # else type checkers make one from the fields
 
     def init(self, stage: Stage, start: Iterate) -> State:
         gx, gw = _gradient(stage.form, start)

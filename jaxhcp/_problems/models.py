@@ -1,4 +1,4 @@
-"""Problems given by costs and constraints, whose first-order conditions are derived: NLP and Game."""
+"""NLP and Game: problems given by costs and constraints, which derive their own KKT conditions."""
 
 import abc
 import math
@@ -30,7 +30,7 @@ class Multipliers(NamedTuple):
 class Model(Problem):
     """The KKT conditions, for constraints c = (equality, inequality) and their multipliers y:
 
-        lower ≤ x ≤ upper ⊥ gradient − c′(x)ᵀy,    equality = 0,    0 ≤ y.inequality ⊥ inequality ≥ 0
+        lower ≤ x ≤ upper ⊥ gradient − c′(x)ᵀy,   equality = 0,   0 ≤ y.inequality ⊥ inequality ≥ 0
 
     These signs make the Jacobian's off-diagonal blocks skew, so a convex model is monotone.
     """
@@ -171,7 +171,7 @@ class NLP(Model):
 
     Each function takes (x, args). Unless the problem is convex, the point need not be a minimum.
     In the solution, `y.equality` and `y.inequality` ≥ 0 are the multipliers of the Lagrangian
-    objective − y·constraints. Its gradient `w` is positive at a lower bound and negative at an upper.
+    objective − y·constraints. Its gradient `w` is ≥ 0 at a lower bound and ≤ 0 at an upper.
     """
 
     objective: Callable
@@ -248,6 +248,6 @@ def _per_player(name: str, entries: Any, players: int) -> tuple:
     if not is_sequence or len(entries) != players:
         got = f"{len(entries)} entries" if is_sequence else Layout.of(entries)
         raise ValueError(
-            f"{name} must be a tuple with an entry for each of the {players} players, but has {got}."
+            f"{name} must be a tuple with one entry per player, {players} in all, but has {got}."
         )
     return tuple(entries)

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._arrays import Scalar, Vector
 from .._problems.matrix_kinds import LCP
 from .._settings import integer_setting
+from .._solution import is_traced
 from ._example import Example, parameter
 from ._stencils import neighbour
 from ._stepping import march
@@ -84,6 +86,8 @@ def price_american_put(
     """Today's value at one `spot` price or an array of them, after every step of `american_put`."""
     grid = _grid(strike, rate, volatility, maturity, nodes, steps)
     spot = jnp.asarray(spot, float)
+    if not is_traced(spot) and not np.all(np.asarray(spot) >= 0):
+        raise ValueError(f"spot must be a price of at least 0, but got {np.min(spot)}.")
     held = jnp.interp(jnp.log(spot / strike), grid.log_moneyness, _value_today(grid, int(steps)))
     return jnp.maximum(held, strike - spot)
 

@@ -28,7 +28,7 @@ def _wardrop(x: dict[str, Array], args: dict[str, Scalar]) -> dict[str, Array]:
 
 
 def braess(demand: ArrayLike = 6.0, toll: ArrayLike = 0.0) -> Example:
-    """Drivers who each take a quickest route, as an NCP in {"flow": of each route, "time": of a trip}.
+    """Drivers who each take a quickest route, as an NCP in the routes' `flow` and a trip's `time`.
 
     The third route takes a shortcut between the other two, on which `toll` counts as extra time.
     A trip takes 92 by default, and only 83 once a toll of 13 or more empties the shortcut.

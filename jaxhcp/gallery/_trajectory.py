@@ -1,4 +1,4 @@
-"""A game between two point masses in the plane: one heads for a goal, and the other overtakes it."""
+"""A game between two point masses in the plane: one heads for a goal, and one overtakes it."""
 
 from typing import TypeAlias
 
@@ -51,8 +51,8 @@ def trajectory_game(
     """A `Game` in which one point mass overtakes another, while they stay `separation` apart.
 
     The leader starts at (0, 0) and aims for (4, 0). The follower starts at (−2, ½) and aims to be
-    (2, 0) ahead of the leader. Each chooses accelerations of shape (horizon, 2) over 4 seconds, from
-    rest, and pays at each step its squared miss plus half its squared acceleration.
+    (2, 0) ahead of the leader. Each chooses accelerations of shape (horizon, 2) over 4 seconds,
+    from rest, and pays at each step its squared miss plus half its squared acceleration.
     """
     plan = jnp.zeros((integer_setting("horizon", horizon), 2))
     limit = parameter("max_acceleration", max_acceleration, 0)

@@ -27,6 +27,8 @@ class CGS(Iterative):
     Its residual is erratic, so a solve that misses its tolerance returns its best iterate.
     """
 
+    __init__ = Iterative.__init__  # else type checkers make one from the fields
+
     def _iterate(
         self, product: Linear, precondition: Linear, rhs: Vector, atol: Scalar
     ) -> tuple[Vector, Count]:
