@@ -90,6 +90,11 @@ class Solution(eqx.Module):
             return eqx.tree_pformat(self)
         return "\n".join(self._batch_lines() if status.ndim else self._lines())
 
+    def _repr_html_(self) -> str | None:
+        from ._html import solution_html
+
+        return solution_html(self)
+
     def _lines(self) -> list[str]:
         relation = "<=" if self.success else ">"
         lines = [
