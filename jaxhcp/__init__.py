@@ -1,6 +1,8 @@
 """Complementarity problems in JAX: compiled, batched and differentiable solves."""
 
-from . import gallery, linear
+from . import gallery, linear, plot
+from ._batch import solve_batch
+from ._layer import Layer
 from ._methods.auto import Auto
 from ._methods.cnidp import CNIDP
 from ._methods.interior_point import InteriorPoint
@@ -13,6 +15,7 @@ from ._problems.models import NLP, Game
 from ._solution import History, Point, Solution, SolveError
 from ._solve import solve
 from ._status import Status
+from ._sweep import Sweep, random_starts, sweep
 
 __all__ = [
     "CNIDP",
@@ -30,12 +33,18 @@ __all__ = [
     "Game",
     "History",
     "InteriorPoint",
+    "Layer",
     "Point",
     "Semismooth",
     "Solution",
     "SolveError",
     "Status",
+    "Sweep",
     "gallery",
     "linear",
+    "plot",
+    "random_starts",
     "solve",
+    "solve_batch",
+    "sweep",
 ]

@@ -4,12 +4,15 @@ import contextlib
 from collections.abc import Iterator
 
 import jax
+import numpy as np
 from jaxtyping import ArrayLike
 from rich.console import Console
+from rich.progress import Progress
 from rich.status import Status
 
 _console = Console(stderr=True)
 _spinners: list[Status] = []
+_bars: list[Progress] = []
 
 
 @contextlib.contextmanager
@@ -33,3 +36,25 @@ def show_step(step: ArrayLike, residual: ArrayLike) -> None:
         _spinners[0].update(line)
     else:
         _console.print(line, highlight=False)
+
+
+@contextlib.contextmanager
+def batch_display(shown: bool, size: int) -> Iterator[None]:
+    """A bar for the share of a batch that is done."""
+    if not shown or _bars:
+        yield
+        return
+    with Progress(console=_console) as bar:
+        task = bar.add_task(f"{size} solves", total=1)
+        _bars.append(bar)
+        try:
+            yield
+            jax.effects_barrier()
+            bar.update(task, completed=1)
+        finally:
+            _bars.clear()
+
+
+def advance_bar(share: ArrayLike, *_awaited: ArrayLike) -> None:
+    for bar in _bars:
+        bar.advance(bar.task_ids[0], np.asarray(share).item())

@@ -1,6 +1,5 @@
 """`solve`: check the call, run one compiled program, and raise if asked to."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from ._arrays import constant, count, explicit_closure
+from ._compile import call_compiled
 from ._derivative import differentiable
 from ._driver import Solver, Tally, Task
 from ._methods.auto import Auto
@@ -26,7 +26,7 @@ from .linear._system import LinearSolver
 _AUTO = Auto()
 
 
-class _Flags(NamedTuple):
+class Flags(NamedTuple):
     """The options that shape the compiled program."""
 
     criterion: str
@@ -69,6 +69,36 @@ def solve(
         SolveError: If the solve fails and `throw` is true. Under `jit` or `vmap`, JAX raises its
             own runtime error with the same advice.
     """
+    solver, limits, flags = read_call(
+        problem, start, solver, tol, max_steps, criterion, smoothing, history, progress, throw
+    )
+    point = as_point(start, problem)
+    with step_display(flags.progress):
+        solution = call_compiled(traced_solve, (problem, point, solver, limits), flags)
+    return raise_on_failure(solution) if throw else solution
+
+
+def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
+    """All of `solve`'s options, for an entry point that was given these."""
+    defaults = solve.__kwdefaults__ or {}
+    for name in options.keys() - defaults.keys():
+        raise TypeError(f"{name} is not an option. The options are {', '.join(defaults)}.")
+    return defaults | options
+
+
+def read_call(
+    problem: Problem,
+    start: Any,
+    solver: Solver | None,
+    tol: ArrayLike | None,
+    max_steps: int | None,
+    criterion: str,
+    smoothing: ArrayLike,
+    history: bool,
+    progress: bool,
+    throw: bool,
+) -> tuple[Solver, tuple, Flags]:
+    """Check a call, and part its options into numbers to trace and flags to compile for."""
     instance_setting("problem", problem, Problem, "a problem such as LCP(M, q) or NCP(F)")
     if solver is None:
         solver = _AUTO
@@ -78,7 +108,7 @@ def solve(
     if history or not is_traced(max_steps):
         max_steps = integer_setting("max_steps", max_steps, least=0)
     kappa = _real_option("smoothing", smoothing)
-    flags = _Flags(
+    flags = Flags(
         choice_setting("criterion", criterion, ("natural", "product")),
         max_steps if history else None,
         bool(progress),
@@ -90,9 +120,7 @@ def solve(
         np.int32(max_steps) if isinstance(max_steps, int) else max_steps,
         kappa if is_traced(kappa) or kappa else None,
     )
-    with step_display(flags.progress):
-        solution = _call_compiled(problem, as_point(start, problem), solver, limits, flags)
-    return raise_on_failure(solution) if throw else solution
+    return solver, limits, flags
 
 
 def _real_option(name: str, value: Any) -> Any:
@@ -125,31 +153,8 @@ def raise_on_failure(solution: Solution) -> Solution:
     return solution
 
 
-def _call_compiled(*arguments: Any) -> Solution:
-    """Like `equinox.filter_jit`, whose wrapping would double the cost of a small solve."""
-    *traced, flags = arguments
-    leaves, structure = jax.tree.flatten(traced)
-    is_array = [eqx.is_array(leaf) for leaf in leaves]
-    arrays = [leaf if keep else None for leaf, keep in zip(leaves, is_array, strict=True)]
-    others = tuple(
-        None if keep else (type(leaf), leaf) for leaf, keep in zip(leaves, is_array, strict=True)
-    )
-    return _compiled(arrays, (structure, others, flags))
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _compiled(arrays: list, static: tuple) -> Solution:
-    structure, others, flags = static
-    leaves = [
-        array if other is None else other[1] for array, other in zip(arrays, others, strict=True)
-    ]
-    # GPUs and TPUs otherwise multiply float32 matrices in fewer bits.
-    with jax.default_matmul_precision("highest"):
-        return _solve(*jax.tree.unflatten(structure, leaves), flags)
-
-
-def _solve(
-    problem: Problem, start: Point | None, solver: Solver, limits: tuple, flags: _Flags
+def traced_solve(
+    problem: Problem, start: Point | None, solver: Solver, limits: tuple, flags: Flags
 ) -> Solution:
     posed = problem._pose(start)
     tol, max_steps, smoothing = limits

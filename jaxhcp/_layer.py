@@ -1,0 +1,51 @@
+"""A solve as a part of a larger model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, PyTree
+
+from ._driver import Solver
+from ._problems import data
+from ._problems.base import Problem
+from ._settings import instance_setting
+from ._solution import Point, Solution
+from ._solve import solve, with_defaults
+
+
+class Layer(eqx.Module):
+    """`layer(inputs)` is the `Solution` of `solve(build(inputs), start, solver, **options)`.
+
+    `build` is a function, or a module whose parameters then train with the rest of the model.
+    """
+
+    build: Callable[[Any], Problem]
+    start: Point | Solution | PyTree
+    solver: Solver | None
+    _array_options: dict[str, Array]
+    _static_options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        build: Callable[[Any], Problem],
+        start: Point | Solution | PyTree = None,
+        solver: Solver | None = None,
+        **options: Any,
+    ) -> None:
+        with_defaults(options)
+        if solver is not None:
+            instance_setting("solver", solver, Solver, "a solver such as Auto() or NIDP()")
+        self.build = data.as_function("build", build, "(inputs)")
+        self.start, self.solver = start, solver
+        self._array_options = {k: v for k, v in options.items() if eqx.is_array(v)}
+        self._static_options = tuple((k, v) for k, v in options.items() if not eqx.is_array(v))
+
+    def __call__(
+        self, inputs: Any, start: Point | Solution | PyTree = None, *, key: Any = None
+    ) -> Solution:
+        """Solve from `start` if given. `key` is unused, and lets `equinox.nn.Sequential` call."""
+        problem = self.build(inputs)
+        instance_setting("What build returns", problem, Problem, "a problem such as LCP(M, q)")
+        options: dict[str, Any] = dict(self._static_options) | self._array_options
+        return solve(problem, self.start if start is None else start, self.solver, **options)
