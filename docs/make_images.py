@@ -14,15 +14,17 @@ FOLDER = Path(__file__).parent / "images"
 
 
 def convergence(ax):
-    problem, start, _ = gallery.problem2(100)
-    solvers = jaxhcp.NIDP(), jaxhcp.NE(), jaxhcp.Semismooth(), jaxhcp.InteriorPoint()
+    problem, like, _ = gallery.problem1b(100)
+    starts = jaxhcp.random_starts(jax.random.key(3), like, 1, 0.0, 10.0)
+    start = jax.tree.map(lambda leaf: leaf[0], starts)
+    solvers = jaxhcp.NIDP(), jaxhcp.Semismooth(), jaxhcp.InteriorPoint()
     solutions = {
         type(solver).__name__: jaxhcp.solve(
             problem, start, solver, tol=1e-8, history=True, throw=False
         )
         for solver in solvers
     }
-    plot.convergence(solutions, ax=ax).set_title("Four methods on one problem")
+    plot.convergence(solutions, ax=ax).set_title("Three methods from a far start")
 
 
 def hills(x, y):
@@ -55,7 +57,7 @@ def basins(ax):
     def rivals(x, args):
         return jnp.array([x[0] + 1.5 * x[1] ** 2 - 2, x[1] + 1.5 * x[0] ** 2 - 2])
 
-    starts = jaxhcp.random_starts(jax.random.key(0), jnp.zeros(2), 3000, 0.0, 2.5)
+    starts = jaxhcp.random_starts(jax.random.key(0), jnp.zeros(2), 8000, 0.0, 2.5)
     plot.basins(jaxhcp.sweep(jaxhcp.NCP(rivals), starts, jaxhcp.Semismooth()), ax=ax)
     ax.set_title("Where each start leads")
 
@@ -74,4 +76,4 @@ if __name__ == "__main__":
     save("convergence.png", 5.5, convergence)
     save("contact.png", 8.6, string, membrane)
     save("basins.png", 5.5, basins)
-    save("overview.png", 9.4, membrane, convergence)
+    save("overview.png", 9.8, membrane, basins)

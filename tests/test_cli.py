@@ -1,5 +1,6 @@
 """The `solve` and `sweep` commands, called in this process. Most share one compiled program."""
 
+import collections
 import importlib.metadata
 import json
 import sys
@@ -10,6 +11,7 @@ import pytest
 import scipy.io
 from typer.testing import CliRunner
 
+from jaxhcp import Point
 from jaxhcp._cli import app, inputs, outputs
 
 M = np.array([[2.0, 1], [0, 3]])
@@ -101,6 +103,12 @@ def test_json(source):
 def test_json_has_null_for_what_is_not_finite():
     record = {"x": {"a": np.array([[1.5, np.nan]])}, "residual": np.float32(np.inf)}
     assert outputs._plain(record) == {"x": {"a": [[1.5, None]]}, "residual": None}
+
+
+def test_json_names_the_fields_of_tuples_and_modules():
+    pair = collections.namedtuple("Pair", "first second")(np.ones(1), None)
+    plain = outputs._plain({"x": Point(np.zeros(1)), "y": pair})
+    assert plain == {"x": {"x": [0]}, "y": {"first": [1], "second": None}}
 
 
 def test_a_qp_with_the_default_solver():

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import typer
 
@@ -161,6 +162,6 @@ def _fit_start(given: Point, like: Point) -> Point:
             raise InputError(
                 f"--start gives {values.size} values for {name}. Give {layout.size}, or just one."
             )
-        return layout.unflatten(np.broadcast_to(values.ravel(), layout.size))
+        return layout.unflatten(jnp.broadcast_to(values.ravel(), layout.size))
 
     return Point(*map(fit, "xyw"))

@@ -49,7 +49,7 @@ ProblemArgument = Annotated[
 ]
 VectorArgument = Annotated[
     Path | None,
-    typer.Argument(metavar="[VECTOR]", help="After a Matrix Market matrix, the file of q."),
+    typer.Argument(metavar="VECTOR", help="After a Matrix Market matrix, the file of q."),
 ]
 Settings = Annotated[
     list[str] | None,

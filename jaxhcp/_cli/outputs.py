@@ -105,14 +105,17 @@ def _save_record(path: Path, record: Record) -> None:
 
 def _named_arrays(name: str, tree: Any) -> Iterator[tuple[str, np.ndarray]]:
     """An array as it is, and each part of a pytree under a name that MATLAB accepts."""
-    taken = set()
+    taken: set[str] = set()
     for path, leaf in jax.tree.leaves_with_path(tree):
-        place = jax.tree_util.keystr(path, simple=True, separator="_")
-        key = re.sub(r"\W", "_", f"{name}_{place}", flags=re.ASCII) if path else name
+        key = re.sub(r"\W", "_", f"{name}_{_place(path)}", flags=re.ASCII) if path else name
         key = key[: _LONGEST_MATLAB_NAME - 8]
         key = f"{key}_{len(taken)}" if key in taken else key
         taken.add(key)
         yield key, np.asarray(leaf)
+
+
+def _place(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator="_")
 
 
 def _save_picture(path: Path, draw: Callable[["Figure"], None]) -> None:
@@ -127,12 +130,16 @@ def _save_picture(path: Path, draw: Callable[["Figure"], None]) -> None:
 
 def _plain(value: Any) -> Any:
     """Python's own types, with None for a number that JSON cannot hold."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
+    if value is None:
+        return None
     if not jax.tree_util.all_leaves([value]):
-        return None if value is None else _plain(jax.tree.leaves(value))
+        return {_place(path): _plain(leaf) for path, leaf in jax.tree.leaves_with_path(value)}
     array = np.asarray(value)
     if array.dtype.kind == "f":
         array = np.where(np.isfinite(array), array.astype(object), np.array(None))

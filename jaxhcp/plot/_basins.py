@@ -50,12 +50,13 @@ def basins(sweep: Sweep, *, entries: tuple[int, int] = (0, 1), ax: "Axes | None"
         if members.size:
             label = f"{name} ({members.size})"
             width = 1 if marker == "x" else 0
-            ax.scatter(*starts[members].T, s=area, c=colour, marker=marker, lw=width, label=label)
+            across, up = starts[members].T
+            ax.scatter(across, up, s=area, c=colour, marker=marker, lw=width, label=label)
 
     for number, (basin, colour) in enumerate(zip(found, _COLOURS, strict=False), 1):
         scatter(basin.members, f"solution {number}", colour)
-        end = ends[basin.members[0]]
-        ax.scatter(*end, s=240, c=colour, marker="*", edgecolors="k", zorder=3, clip_on=False)
+        across, up = ends[basin.members[0]]
+        ax.scatter(across, up, s=240, c=colour, marker="*", edgecolors="k", zorder=3, clip_on=False)
     if rare := found[len(_COLOURS) :]:
         scatter(np.concatenate([basin.members for basin in rare]), f"{len(rare)} others", "k")
     scatter(np.flatnonzero(~success), "not solved", GREY, "x")

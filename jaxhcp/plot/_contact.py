@@ -43,8 +43,7 @@ def contact(
     """
     instance_setting("problem", problem, Problem, "the problem that was solved")
     require_one_solution(solution)
-    point = Point(solution.x, solution.y, solution.w)
-    x, lower, upper = map(_joined, (solution.x, *_bounds(problem, as_point(point, problem))))
+    x, lower, upper = map(_joined, (solution.x, *_bounds(problem, as_point(solution, problem))))
     if shape is None:
         shape = x.shape if x.ndim == 2 else (x.size,)
     if np.shape(shape) not in ((1,), (2,)) or np.prod(shape) != x.size:
@@ -70,7 +69,7 @@ def contact(
 
 
 @eqx.filter_jit
-def _bounds(problem: Problem, point: Point) -> list[PyTree]:
+def _bounds(problem: Problem, point: Point | None) -> list[PyTree]:
     """The lower and upper bounds, laid out like the solution's x."""
     posed = problem._pose(point)
     box, zeros = posed.form.box, jnp.zeros_like(posed.x)
