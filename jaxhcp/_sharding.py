@@ -60,18 +60,25 @@ def move_to(mesh: Mesh, tree: PyTree) -> PyTree:
 def with_inferred_sharding(
     function: Callable[..., PyTree], trees: tuple, spec_of: Callable[[Any], PartitionSpec]
 ) -> PyTree:
-    """`function(*trees)`, with the compiler left to shard whatever is not an input or output.
+    """`function(*trees)` on the ambient mesh, with the compiler left to shard what is inside.
 
-    On a mesh with explicit axes, each loop's carry and each reshape would have to name its
-    sharding. `spec_of` gives an output's from its shape.
+    On explicit axes, each loop's carry and each reshape would otherwise have to name its sharding.
+    `spec_of` gives an output's from its shape.
     """
     mesh = ambient_mesh(trees)
-    if mesh is None or not mesh.explicit_axes:
+    if mesh is None:
         return function(*trees)
-    arrays, others = eqx.partition(trees, eqx.is_array)
-    compiled = jax.jit(lambda arrays: function(*eqx.combine(arrays, others)))
     with jax.sharding.use_abstract_mesh(mesh):
-        shapes = jax.eval_shape(
-            jax.sharding.auto_axes(compiled, out_sharding=PartitionSpec()), arrays
-        )
-        return jax.sharding.auto_axes(compiled, out_sharding=jax.tree.map(spec_of, shapes))(arrays)
+        if not mesh.explicit_axes:
+            return function(*trees)
+        arrays, others = eqx.partition(trees, eqx.is_array)
+        traced_once = jax.jit(lambda arrays: function(*eqx.combine(arrays, others)))
+        inferred = jax.sharding.auto_axes(traced_once, axes=mesh.explicit_axes)
+        shapes = jax.eval_shape(lambda v: inferred(v, out_sharding=PartitionSpec()), arrays)
+        return inferred(arrays, out_sharding=jax.tree.map(spec_of, shapes))
+
+
+def spec_among(tree: PyTree, like: Any) -> PartitionSpec:
+    """How the first sharded array of the tree that is shaped as `like` is split, if any is."""
+    specs = (jax.typeof(leaf).sharding.spec for leaf in _arrays(tree) if leaf.shape == like.shape)
+    return next((spec for spec in specs if any(spec)), PartitionSpec())

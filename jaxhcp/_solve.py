@@ -1,5 +1,6 @@
 """`solve`: check the call, run one compiled program, and raise if asked to."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from ._problems.base import Problem
 from ._progress import show_step, step_display
 from ._run import run_solver
 from ._settings import choice_setting, instance_setting, integer_setting, real_setting
+from ._sharding import spec_among, with_inferred_sharding
 from ._solution import BadDataError, Point, Solution, SolveError, is_traced
 from ._status import INPUT_FAULTS, Status
 from ._tolerance import Target, measure_gauge
@@ -74,7 +76,7 @@ def solve(
     )
     point = as_point(start, problem)
     with step_display(flags.progress):
-        solution = call_compiled(traced_solve, (problem, point, solver, limits), flags)
+        solution = call_compiled(_solve_on_mesh, (problem, point, solver, limits), flags)
     return raise_on_failure(solution) if throw else solution
 
 
@@ -153,6 +155,16 @@ def raise_on_failure(solution: Solution) -> Solution:
     return solution
 
 
+def _solve_on_mesh(
+    problem: Problem, start: Point | None, solver: Solver, limits: tuple, flags: Flags
+) -> Solution:
+    return with_inferred_sharding(
+        functools.partial(traced_solve, flags=flags),
+        (problem, start, solver, limits),
+        functools.partial(spec_among, (start, problem)),
+    )
+
+
 def traced_solve(
     problem: Problem, start: Point | None, solver: Solver, limits: tuple, flags: Flags
 ) -> Solution:
@@ -171,9 +183,9 @@ def traced_solve(
 
     # The derivative comes from the solution alone, so no step is differentiated.
     tally = constant(explicit_closure(run))()
-    x, w, residual, tol = tally.best
-    success = residual <= tol
-    point = posed.answer(*differentiable(form, linear, (x, w), success, throw=flags.throw))
+    x, w, residual, final_tol = tally.best
+    success = residual <= final_tol
+    point = posed.answer(*differentiable(form, linear, (x, w), success, tol, flags.throw))
     counts = tally.steps, tally.linear_steps, tally.projections, tally.restarts
     return Solution(
         point.x,
@@ -181,7 +193,7 @@ def traced_solve(
         point.w,
         success,
         residual,
-        tol,
+        final_tol,
         *counts,
         tally.history,
         tally.status,
