@@ -20,7 +20,7 @@ Tree = TypeVar("Tree")
 
 
 def dot(u: Vector, v: Vector) -> Scalar:
-    return jnp.vdot(u, v)
+    return jnp.sum(u * v)
 
 
 def norm(*parts: Vector | None) -> Scalar:
@@ -29,8 +29,13 @@ def norm(*parts: Vector | None) -> Scalar:
 
 
 def largest(v: Array) -> Scalar:
-    """The max norm. NaN counts as infinite, since not every backend's max propagates it."""
-    return jnp.max(jnp.where(jnp.isnan(v), jnp.inf, jnp.abs(v)), initial=0)
+    """The max norm. Backends differ on whether a NaN shows in it; `all_finite` tells."""
+    return jnp.max(jnp.abs(v), initial=0)
+
+
+def all_finite(v: Array) -> Flag:
+    # A sum fuses with what it reads, where `isfinite(v).all()` would write out a mask first.
+    return jnp.isfinite(jnp.sum(v))
 
 
 def finite_or(v: Array, otherwise: ArrayLike) -> Array:

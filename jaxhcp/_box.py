@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from ._arrays import Mask, Vector
@@ -50,8 +51,14 @@ class Box(NamedTuple):
 
     def inset(self, x: Vector, margin: ArrayLike) -> Vector:
         """Keep x at `margin` from each bound, or in the middle half of a narrower box."""
-        margin = jnp.minimum(margin, (self.upper - self.lower) / 4)
-        return jnp.clip(x, self.lower + margin, self.upper - margin)
+        if not (is_absent(self.lower) or is_absent(self.upper)):
+            margin = jnp.minimum(margin, (self.upper - self.lower) / 4)
+        x = x if is_absent(self.lower) else jnp.maximum(x, self.lower + margin)
+        return x if is_absent(self.upper) else jnp.minimum(x, self.upper - margin)
+
+    def unmet(self, x: Vector, w: Vector) -> Vector:
+        """w, with zeros where x is on the bound that w pushes it against."""
+        return jnp.where(jnp.where(w > 0, x <= self.lower, x >= self.upper), 0, w)
 
     def multiplier_box(self, like: Vector) -> "Box":
         """The values that w can take: only a finite bound can push."""
@@ -65,11 +72,11 @@ class Box(NamedTuple):
 
     def break_step(self, x: Vector, dx: Vector) -> Array:
         """The largest α for which x + α dx stays inside; it can be infinite."""
-        room = self.lower - x if is_absent(self.upper) else None
-        if room is None:
-            room = jnp.where(dx < 0, self.lower - x, self.upper - x)
-            return jnp.min(jnp.where(dx != 0, room / dx, jnp.inf), initial=jnp.inf)
-        return jnp.min(jnp.where(dx < 0, room / dx, jnp.inf), initial=jnp.inf)
+        if is_absent(self.upper):
+            room, moves = self.lower - x, dx < 0
+        else:
+            room, moves = jnp.where(dx < 0, self.lower - x, self.upper - x), dx != 0
+        return jnp.min(jnp.where(moves, room / dx, jnp.inf), initial=jnp.inf)
 
     def natural(self, x: Vector, w: Vector) -> Vector:
         """x − clip(x − w), written without cancellation; a smoothed minimum under smoothing."""
@@ -83,7 +90,8 @@ class Box(NamedTuple):
         return self._pairs(_product, x, w)
 
     def fischer_burmeister(self, x: Vector, w: Vector) -> Pairs:
-        return self._pairs(_fischer_burmeister, x, w)
+        function = _fischer_burmeister if self.smoothing is None else _smoothed_fischer_burmeister
+        return self._pairs(function, x, w)
 
     def violated(self, x: Vector, w: Vector, x_slack: Array, w_slack: Array) -> Mask:
         """Which pairs no change of x by `x_slack`, or of w by `w_slack`, would mend."""
@@ -151,6 +159,19 @@ def _root_form(gap: Vector, push: Vector, kappa: ArrayLike, coupling: float) -> 
 
 
 def _fischer_burmeister(gap: Vector, push: Vector, kappa: ArrayLike) -> Pairs:
+    """`_root_form` for κ = 0 with one root and no division: each is a pass over memory to XLA."""
+    info = jnp.finfo(gap.dtype)
+    gap, push = (jnp.minimum(v, float(info.max) ** 0.5 / 2) for v in (gap, push))
+    square = gap * gap + push * push
+    inverse = lax.rsqrt(square + float(info.tiny))
+    least = jnp.minimum(gap, push)
+    # Where the formula would cancel, the function is the smaller member to first order.
+    cancels = jnp.abs(least) <= float(info.eps) ** 0.5 * (gap + push)
+    r = jnp.where(cancels, least, gap + push - square * inverse)
+    return Pairs(r, 1 - gap * inverse, 1 - push * inverse)
+
+
+def _smoothed_fischer_burmeister(gap: Vector, push: Vector, kappa: ArrayLike) -> Pairs:
     return _root_form(gap, push, kappa, coupling=0.0)
 
 

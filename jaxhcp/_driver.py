@@ -1,6 +1,7 @@
 """The one loop that runs every method: stopping, status, counts and history."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike
 
-from ._arrays import Count, Flag, Scalar, Vector, count, finite_or, select, when
+from ._arrays import Count, Flag, Scalar, count, finite_or, select, when
 from ._form import Form, Iterate
 from ._solution import METHOD_NAMES, History
 from ._status import RUNNING, Status
@@ -75,7 +76,7 @@ class Stage(NamedTuple):
 
 
 class Method(eqx.Module):
-    """A way to step. Its state is a named tuple with an `iterate` in Ω, but for defined members."""
+    """A way to step. Its iterates are in Ω, but for the members that the form's rows define."""
 
     name: ClassVar[str]
     # The run has stalled after `patience` steps without bringing the merit below `progress`
@@ -89,6 +90,13 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def step(self, stage: Stage, state: Any, k: Count) -> tuple[Any, Report]:
         """Take step k = 1, 2, … ."""
+
+    def iterate(self, form: Form, state: Any) -> Iterate:
+        return state.iterate
+
+    def traits(self) -> tuple[ArrayLike, ArrayLike, ArrayLike]:
+        """The method's code in a solution, its patience and its progress."""
+        return METHOD_NAMES.index(self.name), self.patience, self.progress
 
 
 class Solver(eqx.Module):
@@ -137,8 +145,11 @@ def drive(
     """
     accuracy = tally.best.tol
     if form.units is not None:
-        accuracy = accuracy / jnp.maximum(jnp.max(form.units.rows), jnp.max(form.units.x))
-    stage = Stage(form, task.linear, tally.is_running, accuracy, tally.steps)
+        accuracy = accuracy / jnp.max(form.units.rows)
+    start = form.iterate_from_user(start)
+    linear = task.linear._suited_to(form, start.x, start.w)
+    stage = Stage(form, linear, tally.is_running, accuracy, tally.steps)
+    code, patience, progress = method.traits()
 
     def goes_on(loop: _Loop) -> Flag:
         return loop.tally.is_running
@@ -146,13 +157,13 @@ def drive(
     def advance(loop: _Loop) -> _Loop:
         k = loop.k + 1
         state, report = method.step(stage._replace(active=goes_on(loop)), loop.state, k)
-        verdict = task.target.judge(form.iterate_to_user(state.iterate))
-        tally = _record(loop.tally, verdict, report, METHOD_NAMES.index(method.name))
+        verdict = task.target.judge(form.iterate_to_user(method.iterate(form, state)))
+        tally = _record(loop.tally, verdict, report, code)
         if task.on_step is not None:
             jax.debug.callback(task.on_step, tally.steps, verdict.residual)
-        improved = (report.merit < method.progress * loop.lowest_merit) | report.started_afresh
+        improved = (report.merit < progress * loop.lowest_merit) | report.started_afresh
         idle_steps = jnp.where(improved, 0, loop.idle_steps + 1)
-        stalled = idle_steps >= method.patience
+        stalled = idle_steps >= patience
         status = jnp.where(
             stalled if budget is None else stalled | (k >= budget), _STALLED, RUNNING
         )
@@ -164,30 +175,34 @@ def drive(
 
     out_of_steps = tally.is_running & (tally.steps >= task.max_steps)
     tally = tally._replace(status=jnp.where(out_of_steps, _MAX_STEPS, tally.status))
-    state = method.init(stage, form.iterate_from_user(start))
+    state = method.init(stage, start)
     first = _Loop(state, tally, count(0), jnp.full_like(accuracy, jnp.inf), count(0))
     last = lax.while_loop(goes_on, advance, first)
-    return last.tally, form.iterate_to_user(last.state.iterate)
+    return last.tally, form.iterate_to_user(method.iterate(form, last.state))
 
 
 _SUCCESS, _MAX_STEPS, _STALLED = map(int, (Status.SUCCESS, Status.MAX_STEPS, Status.STALLED))
 
 
-def _record(tally: Tally, verdict: Verdict, report: Report, method: int) -> Tally:
+def fully_typed(report: Report) -> Report:
+    """The report with every field an array, as a loop's carry needs it."""
+    dtypes = {bool: bool, float: report.merit.dtype}
+    defaults = Report(0.0, 0)  # type: ignore[arg-type]
+    return Report(
+        *(
+            jnp.asarray(value).astype(dtypes.get(type(default), jnp.int32))
+            for value, default in zip(report, defaults, strict=True)
+        )
+    )
+
+
+def _record(tally: Tally, verdict: Verdict, report: Report, method: ArrayLike) -> Tally:
     is_best = (verdict.residual < tally.best.residual) | (verdict.residual <= verdict.tol)
     history = tally.history
     if history is not None and history.merit.size:
-        entry = History(
-            report.merit,
-            verdict.residual,
-            *map(jnp.asarray, (report.alpha_break, report.alpha_max, report.alpha, report.theta)),
-            *map(jnp.asarray, (report.linear_steps, report.projected, report.reflected)),
-        )
-        history = jax.tree.map(
-            lambda column, value: column.at[tally.steps].set(value.astype(column.dtype)),
-            history,
-            entry,
-        )
+        values = {"residual": verdict.residual, **fully_typed(report)._asdict()}
+        entry = History(*(values[field.name] for field in dataclasses.fields(History)))
+        history = jax.tree.map(lambda column, v: column.at[tally.steps].set(v), history, entry)
     return tally._replace(
         best=select(is_best, verdict, tally.best),
         method=jnp.where(is_best, method, tally.method),
@@ -210,7 +225,9 @@ def close_tally(task: Task, tally: Tally) -> Tally:
         limited = task.target.is_rounding_error(tally.best)
         return jnp.where(limited, int(Status.PRECISION_LIMIT), status)
 
+    def tidy(best: Verdict) -> Verdict:
+        return best._replace(x=finite_or(best.x, 0), w=finite_or(best.w, 0))
+
     status = when(gave_up(tally) | (tally.status == _MAX_STEPS), diagnose, tally.status)
-    x: Vector = finite_or(tally.best.x, 0)
-    best = tally.best._replace(x=x, w=finite_or(tally.best.w, 0))
+    best = when(tally.best.residual == jnp.inf, tidy, tally.best)
     return tally._replace(best=best, status=status)

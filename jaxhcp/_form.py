@@ -97,7 +97,7 @@ class Form(NamedTuple):
 
     def evaluate(self, x: Vector, w: Vector) -> Iterate:
         value = self.function(*self.inputs(*self.to_user(x, w)))
-        return Iterate(x, w, value if self.units is None else value / self.units.rows)
+        return Iterate(x, w, value if self.units is None else value * (1 / self.units.rows))
 
     def mismatch(self, iterate: Iterate) -> Vector:
         """H at the iterate."""
@@ -116,6 +116,15 @@ class Form(NamedTuple):
         """What `settle` leaves of H: nothing in an explicit form."""
         return None if self.is_explicit else self.mismatch(self.settle(iterate))
 
+    def violation(self, settled: Iterate) -> Vector:
+        """Each row's value, as far as it breaks a condition: a slack row counts for nothing."""
+        x, w, value = settled
+        if not self.is_explicit:
+            return value
+        if self.swapped is None:
+            return self.box.unmet(x, w)
+        return jnp.where(self.swapped, x - self.box.clip(x), w)
+
     def project(self, x: Vector, w: Vector) -> tuple[Vector, Vector]:
         """The nearest point of Ω: x within its bounds, and w of a sign that they allow."""
         return self.box.clip(x), self.box.multiplier_box(w).clip(w)
@@ -124,14 +133,14 @@ class Form(NamedTuple):
         return (x, w) if self.units is None else (x * self.units.x, w * self.units.w)
 
     def from_user(self, x: Vector, w: Vector) -> tuple[Vector, Vector]:
-        return (x, w) if self.units is None else (x / self.units.x, w / self.units.w)
+        return (x, w) if self.units is None else (x * (1 / self.units.x), w * (1 / self.units.w))
 
     def iterate_to_user(self, iterate: Iterate) -> Iterate:
         value = iterate.value if self.units is None else iterate.value * self.units.rows
         return Iterate(*self.to_user(iterate.x, iterate.w), value)
 
     def iterate_from_user(self, iterate: Iterate) -> Iterate:
-        value = iterate.value if self.units is None else iterate.value / self.units.rows
+        value = iterate.value if self.units is None else iterate.value * (1 / self.units.rows)
         return Iterate(*self.from_user(iterate.x, iterate.w), value)
 
     def in_units(self, units: Units) -> "Form":

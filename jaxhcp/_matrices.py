@@ -1,6 +1,7 @@
 """Matrices stored three ways (dense, sparse, as a function) behind one interface."""
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, cast
 
@@ -29,8 +30,8 @@ class Matrix(eqx.Module):
     def plus_diagonal(self, diagonal: Vector) -> "Matrix": ...
 
     @abc.abstractmethod
-    def row_sizes(self) -> Vector:
-        """The largest magnitude in each row, or an estimate where entries are out of reach."""
+    def row_sizes(self, probes: int = 2) -> Vector:
+        """The largest magnitude in each row, or its estimate from a function's `probes`."""
 
     @abc.abstractmethod
     def to_array(self) -> Float[Array, "rows columns"]: ...
@@ -64,7 +65,7 @@ class DenseMatrix(Matrix):
         on_diagonal = jnp.eye(diagonal.size, dtype=bool)
         return DenseMatrix(self.array + jnp.where(on_diagonal, diagonal[None, :], 0))
 
-    def row_sizes(self) -> Vector:
+    def row_sizes(self, probes: int = 2) -> Vector:
         return jnp.max(jnp.abs(self.array), axis=1, initial=0)
 
     def to_array(self) -> Float[Array, "rows columns"]:
@@ -106,7 +107,7 @@ class SparseMatrix(Matrix):
         index = jnp.arange(diagonal.size, dtype=self.rows.dtype)
         return add([self, SparseMatrix(index, index, diagonal, self.shape)])
 
-    def row_sizes(self) -> Vector:
+    def row_sizes(self, probes: int = 2) -> Vector:
         sizes = jnp.zeros(self.shape[0], self.values.dtype)
         return sizes.at[self.rows].max(jnp.abs(self.values))
 
@@ -136,9 +137,9 @@ class FunctionMatrix(Matrix):
     def plus_diagonal(self, diagonal: Vector) -> "FunctionMatrix":
         return FunctionMatrix(lambda v: self.product(v) + diagonal * v, self.like)
 
-    def row_sizes(self) -> Vector:
-        first, second = (jnp.abs(self.product(probe(self.like, seed))) for seed in (0, 1))
-        return jnp.maximum(first, second)
+    def row_sizes(self, probes: int = 2) -> Vector:
+        images = (jnp.abs(self.product(probe(self.like, seed))) for seed in range(probes))
+        return functools.reduce(jnp.maximum, images)
 
     def to_array(self) -> Float[Array, "rows columns"]:
         return jax.vmap(self.product, out_axes=1)(jnp.eye(self.like.size, dtype=self.like.dtype))

@@ -11,6 +11,8 @@ from ._form import Form, Iterate, Units
 from ._matrices import FunctionMatrix, Matrix
 
 _RUIZ_SWEEPS = 6
+# A random probe finds the steep directions, but x mostly moves along flatter ones.
+_W_WEIGHT = 4
 
 
 def _power_of_two(v: Array) -> Array:
@@ -31,12 +33,10 @@ def _away_from_bounds(form: Form, iterate: Iterate) -> tuple[Vector, Vector]:
 
 def _scaled(form: Form, iterate: Iterate, rows: Array, columns: tuple[Array, ...]) -> Form:
     """Multiply rows and columns by these factors, and bring the iterate to a size of 1."""
-    x, w = iterate.x, iterate.w
-    size = largest(finite_or(iterate.value * rows, 0))
-    for part, column in zip(form.inputs(x, w), columns, strict=True):
-        size = jnp.maximum(size, largest(part / column))
-    if form.swapped is not None:
-        size = jnp.maximum(size, largest(jnp.where(form.swapped, form.box.clip(x) * rows, 0)))
+    settled = form.settle(iterate)
+    size = largest(form.violation(settled) * rows)
+    for part, column in zip(form.inputs(iterate.x, iterate.w), columns, strict=True):
+        size = jnp.maximum(size, largest(part * (1 / column)))
     size = positive_or(size, 1)
     row_units = _power_of_two(size / rows)
     x_units, *others = (_power_of_two(size * column) for column in columns)
@@ -55,13 +55,13 @@ def scale_uniformly(form: Form, iterate: Iterate) -> Form:
     direction, zero = probe(iterate.x, 0), jnp.zeros_like(iterate.x)
 
     def slope(dx: Vector, dw: Vector) -> Array:
-        return positive_or(jnp.mean(finite_or(jnp.abs(jacobian.product(dx, dw)), 0)), 1)
+        return positive_or(jnp.mean(jnp.abs(jacobian.product(dx, dw))), 1)
 
     if form.is_explicit:
-        rows = 1 / slope(direction, direction)
+        rows = _W_WEIGHT / slope(direction, direction)
         return _scaled(form, iterate, rows, (jnp.ones_like(rows),))
     rows = 1 / slope(direction, zero)
-    w_column = 1 / (rows * slope(zero, direction))
+    w_column = 1 / (rows * _W_WEIGHT * slope(zero, direction))
     return _scaled(form, iterate, rows, (jnp.ones_like(rows), w_column))
 
 

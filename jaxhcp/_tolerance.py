@@ -8,6 +8,7 @@ from ._arrays import (
     Flag,
     Scalar,
     Vector,
+    all_finite,
     by_precision,
     epsilon,
     finite_or,
@@ -15,13 +16,12 @@ from ._arrays import (
     norm,
     positive_or,
     probe,
+    when,
 )
 from ._form import Form, Iterate
 
-# Rounding error in a row, in units of ε times the size of the row's terms.
-_ROUNDING = 4
-# Slopes of a nonlinear function at one point say less about its rows at another.
-_NONLINEAR_SLACK = 100
+# Rounding error in a row, in units of ε times the size of the row's largest term.
+_ROUNDING = 8
 # A coordinate of order 1 at which no ordinary formula happens to vanish.
 _GENERIC = 0.8862
 
@@ -41,7 +41,7 @@ class Gauge(NamedTuple):
     scale: Scalar  # how far from solved the problem is at the origin
     data_scale: Scalar  # the largest term at the origin, whether violated or not
     offsets: Vector  # each row's size at the origin
-    slopes: tuple[Vector, ...]  # each row's slope in x, and in w if the function reads it
+    lengths: tuple[Scalar, ...]  # how far x, and w if the function reads it, move to change it so
 
 
 def _read_parts(form: Form, x: Vector, w: Vector) -> tuple[Vector, ...]:
@@ -57,35 +57,39 @@ def measure_gauge(form: Form, like: Vector) -> Gauge:
     zero, one = jnp.zeros_like(like), jnp.ones_like(like)
     origin = form.box.clip(zero)
     at_origin = form.settle(form.evaluate(origin, zero))
+    offsets, violation = jnp.abs(at_origin.value), form.violation(at_origin)
     generic = form.box.inset(_GENERIC * one, _GENERIC), _GENERIC * one
     jacobian = form.function_jacobian(*generic)
     directions = [(one, zero), (zero, one)][: len(_read_parts(form, one, one))]
-    slopes = tuple(finite_or(jacobian.matrix(*d).row_sizes(), 0) for d in directions)
-    steepest = largest(slopes[0])
+    slopes = [jacobian.matrix(*direction).row_sizes(probes=1) for direction in directions]
+    steepest = [finite_or(largest(slope), 0) for slope in slopes]
 
-    # A row counts only as far as it is violated, so a huge, slack entry of q loosens nothing.
-    x, w = at_origin.x, at_origin.w
-    if form.swapped is None:
-        violation = w - jnp.where(jnp.where(w > 0, x <= form.box.lower, x >= form.box.upper), w, 0)
-    else:
-        violation = jnp.where(form.swapped, x - form.box.clip(x), w)
-    offsets = jnp.abs(at_origin.value)
-    scale = largest(violation if form.is_explicit else at_origin.value)
+    scale, data_scale = largest(violation), largest(offsets)
     if form.swapped is not None:
         # To meet the constraints x must move, which costs the gradient this much.
         reach = largest(jnp.where(form.swapped, violation / positive_or(slopes[0], jnp.inf), 0))
         scale = jnp.maximum(scale, reach * largest(jnp.where(form.swapped, 0, slopes[0])))
-    scale = positive_or(scale, largest(offsets))
+    scale = positive_or(scale, data_scale)
     if not form.is_affine:
         # The origin may be near a pole, or outside the function's domain.
-        elsewhere = finite_or(jnp.abs(form.evaluate(*generic).value), 0)
-        other_scale = positive_or(jnp.maximum(largest(elsewhere), steepest), jnp.inf)
-        usable = scale <= 10 * other_scale
-        offsets = jnp.where(usable, offsets, elsewhere)
-        scale = jnp.where(usable, scale, other_scale)
-    scale = positive_or(scale, positive_or(steepest, 1))
-    data_scale = jnp.maximum(largest(offsets), steepest * largest(_read_parts(form, origin, w)[0]))
-    return Gauge(scale, jnp.maximum(scale, finite_or(data_scale, 0)), finite_or(offsets, 0), slopes)
+        elsewhere = jnp.abs(form.evaluate(*generic).value)
+        other_scale = positive_or(jnp.fmax(largest(elsewhere), steepest[0]), jnp.inf)
+        usable = all_finite(offsets) & (scale <= 10 * other_scale)
+        offsets = jnp.where(usable, offsets, finite_or(elsewhere, 0))
+        scale, data_scale = (jnp.where(usable, v, other_scale) for v in (scale, data_scale))
+    scale = positive_or(scale, positive_or(steepest[0], 1))
+    data_scale = jnp.fmax(data_scale, steepest[0] * largest(_read_parts(form, origin, zero)[0]))
+    lengths = tuple(scale / positive_or(slope, jnp.inf) for slope in steepest)
+    return Gauge(scale, jnp.maximum(scale, finite_or(data_scale, 0)), offsets, lengths)
+
+
+def _relative_tol(like: Vector) -> float:
+    return by_precision(like, double=5e-9, single=1e-5)
+
+
+def _ceiling(gauge: Gauge) -> Scalar:
+    """The most that rounding error may loosen the default tolerance to."""
+    return by_precision(gauge.scale, double=1e-7, single=1e-4) * gauge.data_scale
 
 
 class Target(NamedTuple):
@@ -104,11 +108,20 @@ class Target(NamedTuple):
             return Verdict(x, w, finite_or(residual, jnp.inf), self._product_tol())
         x, w, value = settled = form.settle(iterate)
         mismatch = form.settled_mismatch(settled)
-        errors = jnp.abs(form.box.natural(x, w))
-        errors = errors if mismatch is None else jnp.maximum(errors, jnp.abs(mismatch))
+        residual = largest(form.box.natural(x, w))
+        residual = residual if mismatch is None else jnp.maximum(residual, largest(mismatch))
         # An infinite w would pass for a slack one.
-        residual = largest(jnp.where(jnp.isfinite(value) & jnp.isfinite(x), errors, jnp.inf))
-        tol = self._default_tol(x, w, mismatch) if self.tol is None else self.tol
+        residual = jnp.where(all_finite(value + x + w), residual, jnp.inf)
+        if self.tol is not None:
+            return Verdict(x, w, residual, self.tol)
+        gauge = self.gauge
+        assert gauge is not None
+        tol, loosest = _relative_tol(x) * gauge.scale, _ceiling(gauge)
+        if form.is_affine and len(gauge.lengths) == 1:
+            terms = gauge.data_scale + gauge.scale * largest(x) / gauge.lengths[0]
+            loosest = jnp.fmin(loosest, jnp.maximum(tol, 4 * _ROUNDING * epsilon(x) * terms))
+        # The test of each row costs a product or two, so it waits until it can be passed.
+        tol = when(residual <= loosest, lambda _: self._default_tol(settled), tol)
         return Verdict(x, w, residual, tol)
 
     def _product_tol(self) -> Scalar:
@@ -118,25 +131,30 @@ class Target(NamedTuple):
         scale = self.gauge.scale
         return by_precision(scale, double=1e-6, single=1e-4) * jnp.minimum(scale, 1)
 
-    def _default_tol(self, x: Vector, w: Vector, mismatch: Vector | None) -> Scalar:
+    def _default_tol(self, settled: Iterate) -> Scalar:
         """A fixed share of the problem's scale, tightened while a smaller row or unknown is off.
 
         One number must serve x and w, whose units can differ by many orders. So each gets its own
         allowance, and the tolerance drops to the smallest allowance that is exceeded.
         """
-        form, gauge = self.form, self.gauge
+        form, gauge, (x, w, _) = self.form, self.gauge, settled
         assert gauge is not None
-        relative = by_precision(x, double=5e-9, single=1e-5)
-        ceiling = by_precision(x, double=1e-7, single=1e-4) * gauge.data_scale
+        relative, mismatch = _relative_tol(x), form.settled_mismatch(settled)
         sizes = [
-            jnp.maximum(largest(part), gauge.scale / positive_or(largest(slope), jnp.inf))
-            for part, slope in zip(_read_parts(form, x, w), gauge.slopes, strict=True)
+            jnp.maximum(largest(part), length)
+            for part, length in zip(_read_parts(form, x, w), gauge.lengths, strict=True)
         ]
-        terms = gauge.offsets
-        for size, slope in zip(sizes, gauge.slopes, strict=True):
-            terms = terms + size * slope
-        own_scale = positive_or(terms if form.is_affine else _NONLINEAR_SLACK * terms, jnp.inf)
-        rounding = jnp.fmin(_ROUNDING * epsilon(x) * terms, ceiling)
+        # An unknown near zero still has a share of the others' size to be measured against.
+        spans = jnp.abs(x) + 0.01 * sizes[0], jnp.abs(w) + 0.01 * sizes[-1]
+        terms = form.function_jacobian(x, w).matrix(*spans).row_sizes()
+        if form.is_affine:
+            own_scale = positive_or(10 * terms + gauge.offsets, jnp.inf)
+        else:
+            # Slopes vanish at a multiple root, which Newton's method nears only linearly.
+            own_scale = jnp.fmax(
+                100 * terms, by_precision(x, double=1e-6, single=1e-2) * gauge.scale
+            )
+        rounding = jnp.fmin(_ROUNDING * epsilon(x) * (terms + gauge.offsets), _ceiling(gauge))
         row_slack = jnp.maximum(relative * jnp.minimum(gauge.scale, own_scale), rounding)
         x_slack, w_slack = (relative * jnp.fmin(gauge.scale, sizes[k]) for k in (0, -1))
         if form.is_explicit:
@@ -156,7 +174,7 @@ class Target(NamedTuple):
         jitter = probe(x, 0)
         terms = self.form.function_jacobian(x, w).product(jitter * x, jitter * w)
         size = norm(terms) if self.criterion == "product" else largest(terms)
-        level = 4 * _ROUNDING * epsilon(x) * finite_or(size, 0)
+        level = 2 * _ROUNDING * epsilon(x) * finite_or(size, 0)
         # Iterates that run away from an unsolvable problem drown in rounding too.
         gauge = measure_gauge(self.form, x) if self.gauge is None else self.gauge
         near = by_precision(x, double=1e-5, single=1e-1) * gauge.data_scale

@@ -38,7 +38,7 @@ class ActiveSet(Method):
         held: Mask = jnp.isfinite(state.bound)
         a = held.astype(x.dtype)
         r = jnp.where(held, x - state.bound, w)
-        solve = PairSystem(form, (x, w), a, 1 - a).factor(stage.linear, stage.active)
+        solve = PairSystem(form, (x, w), a, 1 - a, balanced=True).factor(stage.linear, stage.active)
         dx, dw, linear_steps = solve(form.settled_mismatch(current), r, 0.1 * stage.accuracy)
         x, w = jnp.where(held, state.bound, x + dx), jnp.where(held, w + dw, 0)
         iterate = form.evaluate(*form.project(x, w))

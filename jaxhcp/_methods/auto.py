@@ -7,18 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arrays import Count, Flag, count, largest, noise, select, when
+from .._arrays import Count, Flag, all_finite, count, noise, select, when
 from .._certificate import certified_status
 from .._driver import Method, Solver, Tally, Task, drive, gave_up
-from .._form import Form, Iterate
+from .._form import Affine, Form, Iterate
 from .._scaling import equilibrate, scale_uniformly
 from .._status import RUNNING
 from ..linear import Dense
+from ..linear._elimination import TINY, Elimination
 from ..linear._iterative import Iterative
 from ..linear._system import LinearSolver, linear_setting
 from .active_set import ActiveSet
 from .interior_point import InteriorPoint
+from .one_of import OneOf
 from .pivoting import Pivoting
+from .projected_gradient import ProjectedGradient
 from .semismooth import Semismooth
 
 _ACTIVE_SET_STEPS = 12
@@ -77,13 +80,53 @@ class Auto(Solver):
     def _run(self, task: Task, start: Iterate, tally: Tally) -> Tally:
         form = task.form
         if isinstance(task.linear, Iterative):
-            tally, _ = drive(task, Semismooth(), scale_uniformly(form, start), start, tally)
-        elif form.is_affine and form.box.smoothing is None:
-            is_small = isinstance(task.linear, Dense) and form.swapped is None
-            if is_small or task.is_warm:
-                guess = start if task.is_warm else form.settle(start)
-                tally, _ = drive(task, ActiveSet(), form, guess, tally, _ACTIVE_SET_STEPS)
+            return _run_matrix_free(task, start, tally)
+        if form.is_affine and form.box.smoothing is None:
+            if task.is_warm:
+                tally, _ = drive(task, ActiveSet(), form, start, tally, _ACTIVE_SET_STEPS)
+            elif has_cheap_opening(form, task.linear):
+                tally = _cheap_opening(task, start, tally)
+                if start.x.size > TINY:
+                    tally = _active_set_from_best(task, tally)
         return when(_unfinished(tally), lambda tally: _follow_plan(task, start, tally), tally)
+
+
+class Opening(Auto):
+    """As far as `Auto` gets on a dense LCP with no call to a library's factorisation."""
+
+    def _run(self, task: Task, start: Iterate, tally: Tally) -> Tally:
+        return _cheap_opening(task, start, tally)
+
+
+def has_cheap_opening(form: Form, linear: LinearSolver) -> bool:
+    is_lcp = isinstance(form.function, Affine) and form.is_explicit and form.swapped is None
+    return is_lcp and isinstance(linear, Dense) and form.box.smoothing is None
+
+
+def _cheap_opening(task: Task, start: Iterate, tally: Tally) -> Tally:
+    """Gradient steps find the active set; beyond tiny sizes, they are cheaper all the way."""
+    is_tiny = start.x.size <= TINY
+    tally, _ = drive(task, ProjectedGradient(), task.form, start, tally, 5 if is_tiny else 100)
+    if is_tiny:
+        tally = _active_set_from_best(task._replace(linear=Elimination()), tally)
+    return tally
+
+
+def _active_set_from_best(task: Task, tally: Tally) -> Tally:
+    x, w, _, _ = tally.best
+    tally = tally._replace(status=jnp.where(gave_up(tally), RUNNING, tally.status))
+    return drive(task, ActiveSet(), task.form, Iterate(x, w, w), tally, _ACTIVE_SET_STEPS)[0]
+
+
+def _run_matrix_free(task: Task, start: Iterate, tally: Tally) -> Tally:
+    form = task.form
+    tally, _ = drive(task, Semismooth(), scale_uniformly(form, start), start, tally)
+
+    def resume(tally: Tally) -> Tally:
+        # From the best point, so that no copy of a large start is kept in case of need.
+        return _follow_plan(task, form.evaluate(*form.project(tally.best.x, tally.best.w)), tally)
+
+    return when(_unfinished(tally), resume, tally)
 
 
 def _unfinished(tally: Tally) -> Flag:
@@ -93,8 +136,9 @@ def _unfinished(tally: Tally) -> Flag:
 def _follow_plan(task: Task, start: Iterate, tally: Tally) -> Tally:
     """One loop over the attempts, so that each method is compiled once however often it runs."""
     form, plan = task.form, _plan(task)
-    methods = list(dict.fromkeys(attempt.method for attempt in plan))
-    table = np.array([(methods.index(a.method), a.origin, a.size, a.budget) for a in plan])
+    kinds = list(dict.fromkeys(attempt.method for attempt in plan))
+    methods = tuple(kind() for kind in kinds)
+    table = np.array([(kinds.index(a.method), a.origin, a.size, a.budget) for a in plan])
     zero = jnp.zeros_like(start.x)
     fixed_scaling = None
     if form.is_affine:
@@ -113,22 +157,15 @@ def _follow_plan(task: Task, start: Iterate, tally: Tally) -> Tally:
         first = select(
             origin == int(_From.START), start, select(origin == int(_From.LAST), last, fresh)
         )
-        first = select(jnp.isfinite(largest(first.value)), first, start)
+        first = select(all_finite(first.value), first, start)
         scaled = fixed_scaling or equilibrate(form, first, task.linear._store)
 
         going_on = goes_on(carry)
         restarts = tally.restarts + count(gave_up(tally))
         tally = tally._replace(status=jnp.where(going_on, RUNNING, tally.status), restarts=restarts)
-        outcome = tally, first
-        for number, method in enumerate(methods):
-            outcome = when(
-                going_on & (chosen == number),
-                lambda before, method=method: drive(  # type: ignore[misc]
-                    task, method(), scaled, before[1], before[0], count(budget)
-                ),
-                outcome,
-            )
-        tally, last = outcome
+        tally, last = drive(
+            task, OneOf(methods, count(chosen)), scaled, first, tally, count(budget)
+        )
         if form.is_affine:
             proven = certified_status(scaled, scaled.iterate_from_user(last))
             is_proven = gave_up(tally) & (proven != RUNNING)

@@ -30,8 +30,8 @@ class _Broyden(NamedTuple):
         in_use = jnp.arange(_MEMORY) < self.size
 
         def product(dx: Vector, dw: Vector) -> Vector:
-            weights = jnp.where(in_use, self.steps_x @ dx + self.steps_w @ dw, 0)
-            return exact.product(dx, dw) + weights @ self.corrections
+            weights = jnp.where(in_use, self.steps_x @ dx.ravel() + self.steps_w @ dw.ravel(), 0)
+            return exact.product(dx, dw) + (weights @ self.corrections).reshape(dx.shape)
 
         return Jacobian.from_product(product)
 
@@ -50,7 +50,7 @@ class CNIDP(NIDP):
     __init__ = NIDP.__init__  # else type checkers make one from the fields
 
     def init(self, stage: Stage, start: Iterate) -> State:
-        blank = jnp.broadcast_to(jnp.zeros_like(start.x), (_MEMORY, start.x.size))
+        blank = jnp.broadcast_to(jnp.zeros_like(start.x).ravel(), (_MEMORY, start.x.size))
         memory = _Broyden((start.x, start.w), blank, blank, blank, count(0))
         return super().init(stage, start)._replace(memory=memory)
 
@@ -69,9 +69,9 @@ class CNIDP(NIDP):
         change = form.mismatch(iterate) - form.mismatch(previous)
         correction = (change - memory.jacobian(form).product(sx, sw)) / length
         updated = memory._replace(
-            corrections=memory.corrections.at[memory.size].set(correction),
-            steps_x=memory.steps_x.at[memory.size].set(sx / length),
-            steps_w=memory.steps_w.at[memory.size].set(sw / length),
+            corrections=memory.corrections.at[memory.size].set(correction.ravel()),
+            steps_x=memory.steps_x.at[memory.size].set(sx.ravel() / length),
+            steps_w=memory.steps_w.at[memory.size].set(sw.ravel() / length),
             size=memory.size + 1,
         )
         is_stale = (memory.size >= _MEMORY) | (tries > 1) | (after.merit >= before.merit)

@@ -50,6 +50,7 @@ class _Bounds(NamedTuple):
         values = jnp.stack([jnp.zeros_like(like) + side for side in sides])
         fixed = values[0] == upper
         signs = jnp.array([[1], [-1]][: len(sides)], like.dtype)
+        signs = signs.reshape(-1, *[1] * like.ndim)
         return _Bounds(values, signs, (jnp.abs(values) < math.inf) & ~fixed, fixed)
 
     def gaps(self, x: Vector) -> Sides:
@@ -116,7 +117,7 @@ class InteriorPoint(ScaledMethod):
         floor = jnp.where(bounds.finite, kappa, 0)
 
         def merit_of(iterate: Iterate, gaps: Sides, pushes: Sides) -> Scalar:
-            return norm(form.mismatch(iterate), (gaps * pushes - floor).ravel())
+            return norm(form.mismatch(iterate), (gaps * pushes - floor))
 
         merit, excess = merit_of(*state[:3]), bounds.mean(gaps * pushes - floor)
         a = jnp.where(bounds.fixed, 1, jnp.sum(pushes / gaps, axis=0))

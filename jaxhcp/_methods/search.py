@@ -1,26 +1,25 @@
 """Backtracking along a direction."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike
 
 from .._arrays import Flag, Scalar
-from .._form import Iterate
 
 
 class Trial(NamedTuple):
-    iterate: Iterate
+    iterate: Any  # the trial iterate, or as much of it as the method asks to keep
     merit: Scalar
     alpha: Scalar
     accepted: Flag
 
 
 def backtrack(
-    attempt: Callable[[Scalar], tuple[Iterate, Scalar, Flag]],
-    current: Iterate,
+    attempt: Callable[[Scalar], tuple[Any, Scalar, Flag]],
+    current: Any,
     merit: Scalar,
     first: ArrayLike,
     following: Callable[[Scalar], Scalar],

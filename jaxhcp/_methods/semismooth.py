@@ -5,10 +5,11 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Count, Flag, Scalar, by_precision, finite_or, norm
+from .._arrays import Count, Flag, Scalar, Vector, by_precision, count, finite_or, norm, when
 from .._driver import Report, Stage
 from .._form import Form, Iterate
 from .._status import RUNNING, Status
+from ..linear._iterative import Iterative
 from ..linear._system import PairSystem
 from .scaled import ScaledMethod
 from .search import backtrack
@@ -20,9 +21,12 @@ _LOOSEST_FORCING = 0.1
 
 
 class _State(NamedTuple):
-    iterate: Iterate
+    # An explicit form's defined members equal its value, so they are not carried twice.
+    inputs: tuple[Vector, ...]
+    value: Vector
     merits: Float[Array, " memory"]  # the latest first
     damping: Scalar
+    failures: Count
 
 
 def merit_of(form: Form, settled: Iterate) -> Scalar:
@@ -41,60 +45,78 @@ class Semismooth(ScaledMethod):
     patience: ClassVar[int] = 25
 
     def init(self, stage: Stage, start: Iterate) -> _State:
-        iterate = stage.form.settle(start)
-        merit = merit_of(stage.form, iterate)
-        return _State(iterate, jnp.full(_MEMORY, merit), jnp.zeros_like(merit))
+        merit = merit_of(stage.form, stage.form.settle(start))
+        inputs = stage.form.inputs(start.x, start.w)
+        return _State(
+            inputs, start.value, jnp.full(_MEMORY, merit), jnp.zeros_like(merit), count(0)
+        )
+
+    def iterate(self, form: Form, state: _State) -> Iterate:
+        return _settled(form, state.inputs, state.value)
 
     def step(self, stage: Stage, state: _State, k: Count) -> tuple[_State, Report]:
         form, merit = stage.form, state.merits[0]
-        x, w, _ = current = form.settle(state.iterate)
-        # Both shrink with the merit, which keeps the convergence quadratic.
+        x, w, value = current = self.iterate(form, state)
+        # The regularisation shrinks with the merit, which keeps the convergence quadratic.
         nearness = jnp.minimum(merit, 1)
-        proximal = state.damping * nearness + by_precision(x, double=1e-13, single=1e-7)
-        theta = jnp.minimum(
-            _LOOSEST_FORCING, jnp.maximum(merit / x.size**0.5, 0.1 * stage.accuracy / merit)
-        )
+        proximal = state.damping * nearness + by_precision(x, double=1e-14, single=1e-7)
+        theta = _forcing(state.merits, k, stage.accuracy)
 
         r, a, b = form.box.fischer_burmeister(x, w)
-        system = PairSystem(form, (x, w), a, b, proximal)
+        system = PairSystem(form, (x, w), a, b, proximal, balanced=True)
         solve = system.factor(stage.linear, stage.active)
         dx, dw, linear_steps = solve(form.settled_mismatch(current), r, theta * merit)
         dx, dw = system.shifted(finite_or(dx, 0), finite_or(dw, 0))
-        reference = jnp.max(state.merits)
 
-        def attempt(alpha: Scalar) -> tuple[Iterate, Scalar, Flag]:
+        def moved(alpha: Scalar) -> tuple[Vector, Vector]:
             # The last trial stays put, but leaves the bounds, where the function may be too steep.
             gives_up = alpha < _SHORTEST_STEP
-            to_x, to_w = form.project(
-                *(v + jnp.where(gives_up, 0, alpha) * d for v, d in ((x, dx), (w, dw)))
-            )
+            alpha = jnp.where(gives_up, 0, alpha)
+            to_x, to_w = form.project(x + alpha * dx, w + alpha * dw)
             if not form.is_affine:
                 to_x = form.box.inset(to_x, jnp.where(gives_up, 1e-2 * nearness, 0))
-            trial = form.settle(form.evaluate(to_x, to_w))
+            return to_x, to_w
+
+        def attempt(alpha: Scalar) -> tuple[Vector, Scalar, Flag]:
+            trial = form.settle(form.evaluate(*moved(alpha)))
             # The direction is Newton's for the proximal problem, so that is the one to test.
             read, defined = form.swap(trial.x, trial.w)
             pulled = form.swap(read, defined + proximal * (read - form.swap(x, w)[0]))
-            pairs = form.box.fischer_burmeister(*pulled)
-            trial_merit = norm(form.settled_mismatch(trial), pairs.r)
-            enough = trial_merit <= reference - _DECREASE * alpha * merit
-            return (
-                trial,
-                trial_merit,
-                gives_up | (enough & (jnp.abs(trial_merit - merit) > 1e-6 * merit)),
-            )
+            trial_merit = norm(form.settled_mismatch(trial), form.box.fischer_burmeister(*pulled).r)
+            enough = trial_merit <= jnp.max(state.merits) - _DECREASE * alpha * merit
+            differs = jnp.abs(trial_merit - merit) > 1e-6 * merit
+            return trial.value, trial_merit, (enough & differs) | (alpha < _SHORTEST_STEP)
 
-        trial = backtrack(
-            attempt, current, merit, 1.0, lambda alpha: alpha / 2, _SHORTEST_STEP / 2, stage.active
+        value, merit, alpha, accepted = backtrack(
+            attempt, value, merit, 1.0, lambda alpha: alpha / 2, _SHORTEST_STEP / 2, stage.active
         )
-        failed = trial.alpha < _SHORTEST_STEP
-        damping = jnp.where(
-            trial.alpha < 0.1,
-            jnp.maximum(jnp.where(failed, 10, 4) * state.damping, jnp.where(failed, 1e-1, 1e-3)),
-            jnp.where(trial.alpha == 1, state.damping / 4, state.damping),
+        inputs = form.inputs(*moved(alpha))
+        merit = when(
+            state.damping > 0, lambda _: merit_of(form, _settled(form, inputs, value)), merit
         )
-        merit = merit_of(form, trial.iterate)
+        failed = alpha < _SHORTEST_STEP
+        failures = state.failures + count(failed)
+        # Each failure of a Krylov solver costs its whole step limit.
+        gives_up = ~accepted | (failures >= (3 if isinstance(stage.linear, Iterative) else 30))
+        status = jnp.where(gives_up, int(Status.SEARCH_FAILED), RUNNING)
         merits = jnp.concatenate([merit[None], state.merits[:-1]])
-        status = jnp.where(trial.accepted, RUNNING, int(Status.SEARCH_FAILED))
-        alpha = jnp.where(failed, 0, trial.alpha)
-        report = Report(merit, linear_steps, status, alpha, theta=theta)
-        return _State(trial.iterate, merits, damping), report
+        report = Report(merit, linear_steps, status, jnp.where(failed, 0, alpha), theta=theta)
+        return _State(inputs, value, merits, _adapted(state.damping, alpha), failures), report
+
+
+def _settled(form: Form, inputs: tuple[Vector, ...], value: Vector) -> Iterate:
+    return form.settle(Iterate(inputs[0], inputs[-1], value))
+
+
+def _forcing(merits: Array, k: Count, accuracy: Scalar) -> Scalar:
+    """Eisenstat and Walker's second choice, but no more accurate than the tolerance asks."""
+    theta = jnp.where(k > 1, 0.9 * (merits[0] / merits[1]) ** 2, jnp.minimum(merits[0], 1))
+    return jnp.fmin(jnp.maximum(theta, 0.3 * accuracy / merits[0]), _LOOSEST_FORCING)
+
+
+def _adapted(damping: Scalar, alpha: Scalar) -> Scalar:
+    """More damping after a short step, and less after a full one."""
+    raised = jnp.where(
+        alpha < _SHORTEST_STEP, jnp.maximum(10 * damping, 0.1), jnp.maximum(4 * damping, 1e-3)
+    )
+    return jnp.where(alpha < 0.1, raised, jnp.where(alpha == 1, damping / 4, damping))

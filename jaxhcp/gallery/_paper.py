@@ -67,7 +67,7 @@ def _problem3(x: Vector, y: None, w: Vector, args: tuple[Vector, Float[Array, " 
     linear = five_point(grid_x) - ((4 + _NU) * grid_w - neighbour_sum(grid_w, 1))
     # Weights choose φ, so that all four share one compiled program.
     phi = weights[0] * (x * x) + weights[1] * (w * w) + weights[2] * (x * w)
-    return linear.ravel() + q + phi
+    return linear.reshape(x.shape) + q.reshape(x.shape) + phi
 
 
 @jax.jit

@@ -7,8 +7,10 @@ from jaxtyping import Array
 
 def neighbour(u: Array, axis: int, offset: int) -> Array:
     """The entry `offset` places further along `axis`."""
-    shifts = [(-offset, offset, 0) if k == axis else (0, 0, 0) for k in range(u.ndim)]
-    return lax.pad(u, jnp.zeros((), u.dtype), shifts)
+    # Slicing first lets XLA fuse the padding into whatever reads it.
+    kept = lax.slice_in_dim(u, max(offset, 0), u.shape[axis] + min(offset, 0), axis=axis)
+    widths = [(max(-offset, 0), max(offset, 0)) if k == axis else (0, 0) for k in range(u.ndim)]
+    return jnp.pad(kept, widths)
 
 
 def neighbour_sum(u: Array, axis: int) -> Array:

@@ -1,33 +1,46 @@
-"""BiCGStab (van der Vorst 1992): the default without a matrix, for its few passes over memory."""
+"""BiCGStab (van der Vorst 1992), which keeps few vectors and converges smoothly."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from .._arrays import Count, Scalar, Vector, count, dot, finite_or
+from .._arrays import Count, Scalar, Vector, count, dot, finite_or, select
 from ._iterative import Iterative, Linear
 
 
 class _State(NamedTuple):
     u: Vector
     r: Vector
-    carried: Vector  # β(p − ωv), which the next search direction adds to r
+    p: Vector
+    v: Vector
     rho: Scalar
+    beta: Scalar
+    omega: Scalar
     error_squared: Scalar
+    lowest: Scalar
     k: Count
+    deadline: Count
 
 
 class BiCGStab(Iterative):
+    """BiCGStab, for at most `max_steps` iterations of two products each."""
+
     def _iterate(
         self, product: Linear, precondition: Linear, rhs: Vector, atol: Scalar
     ) -> tuple[Vector, Count]:
+        # Information crosses a grid of n nodes in about √n steps, and the error may rest till then.
+        patience = 50 + 2 * math.isqrt(rhs.size)
+
         def goes_on(state: _State) -> Scalar:
             unbroken = (state.rho != 0) & (state.error_squared < 1e10 * size)
-            return (state.error_squared > atol**2) & unbroken & (state.k < self._step_limit(rhs))
+            in_time = state.k < jnp.minimum(state.deadline, self._step_limit(rhs))
+            return (state.error_squared > atol**2) & unbroken & in_time
 
         def step(state: _State) -> _State:
-            p = state.r + state.carried
+            # With the direction first, every vector is updated in place.
+            p = state.r + state.beta * (state.p - state.omega * state.v)
             p_hat = precondition(p)
             v = product(p_hat)
             # A coefficient that breaks down becomes zero, which keeps u and ends the loop.
@@ -36,12 +49,23 @@ class BiCGStab(Iterative):
             s_hat = precondition(s)
             t = product(s_hat)
             omega = finite_or(dot(t, s) / dot(t, t), 0)
-            r = s - omega * t
+            u, r = state.u + alpha * p_hat + omega * s_hat, s - omega * t
             rho = jnp.where((alpha == 0) | (omega == 0), 0, dot(rhs, r))
             beta = finite_or(rho / state.rho * alpha / omega, 0)
-            u = state.u + alpha * p_hat + omega * s_hat
-            return _State(u, r, beta * (p - omega * v), rho, dot(r, r), state.k + 1)
+            error_squared = dot(r, r)
+            lowest, deadline = select(
+                error_squared < state.lowest / 2,
+                (error_squared, 2 * state.k + patience),
+                (state.lowest, state.deadline),
+            )
+            return _State(
+                u, r, p, v, rho, beta, omega, error_squared, lowest, state.k + 1, deadline
+            )
 
         zero, size = jnp.zeros_like(rhs), dot(rhs, rhs)
-        last = lax.while_loop(goes_on, step, _State(zero, rhs, zero, size, size, count(0)))
+        nought = jnp.zeros_like(size)
+        first = _State(
+            zero, rhs, zero, zero, size, nought, nought, size, size, count(0), count(patience)
+        )
+        last = lax.while_loop(goes_on, step, first)
         return last.u, last.k

@@ -5,7 +5,7 @@ import jax
 from .._form import Affine
 from .._layout import Posed
 from .._matrices import DenseMatrix, SparseMatrix
-from ._bicgstab import BiCGStab
+from ._adaptive import Adaptive
 from ._dense import MAX_SIZE, Dense
 from ._sparse_lu import SparseLU
 from ._system import LinearSolver
@@ -24,12 +24,12 @@ def choose_linear(posed: Posed) -> LinearSolver:
         return Dense()
     blocks = function.blocks if isinstance(function, Affine) else ()
     if blocks and all(isinstance(block, DenseMatrix) for block in blocks):
-        return Dense() if n <= MAX_SIZE else BiCGStab()
+        return Dense() if n <= MAX_SIZE else Adaptive()
     entries = [block.values.size for block in blocks if isinstance(block, SparseMatrix)]
     if not entries:
-        return BiCGStab()
+        return Adaptive()
     if sum(entries) > _CROWDED * n * n and n <= MAX_SIZE:
         return Dense()
     if jax.default_backend() == "cpu":
         return SparseLU()
-    return Dense() if n <= MEDIUM else BiCGStab()
+    return Dense() if n <= MEDIUM else Adaptive()

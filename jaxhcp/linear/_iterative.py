@@ -23,7 +23,7 @@ class Iterative(LinearSolver):
     preconditioner: Any
     max_steps: int
 
-    def __init__(self, *, preconditioner: Any = None, max_steps: int = 1000) -> None:
+    def __init__(self, *, preconditioner: Any = None, max_steps: int = 2000) -> None:
         self.preconditioner = preconditioner_setting(preconditioner)
         self.max_steps = integer_setting("max_steps", max_steps)
 

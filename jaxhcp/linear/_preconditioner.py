@@ -57,4 +57,5 @@ class _UserFunction(Preconditioner):
         length = jnp.hypot(a, b)
         rows = 1 if form.units is None else form.units.rows
         a, b = a / length, b / length
-        return lambda v: self.function(v * rows, x, w, a, b) / length
+        point = [part.ravel() for part in (x, w, a, b)]
+        return lambda v: self.function((v * rows).ravel(), *point).reshape(v.shape) / length

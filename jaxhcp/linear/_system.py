@@ -2,8 +2,8 @@
 
     H′(z) d = −h,    a∘dx + b∘dw = −r
 
-With (a, b) scaled to unit length, dx = b∘u − a∘r and dw = −a∘u − b∘r meet the second block
-exactly. That leaves the square system (Hₓ diag(b) − H_w diag(a)) u = rhs, half the size.
+With (a, b) scaled to a size of about 1 and t = r/(a² + b²), dx = b∘u − a∘t and dw = −a∘u − b∘t
+meet the second block exactly. That leaves (Hₓ diag(b) − H_w diag(a)) u = rhs, half the size.
 """
 
 import abc
@@ -29,6 +29,7 @@ class Site(NamedTuple):
     w: Vector
     a: Vector
     b: Vector
+    proximal: Any = 0.0
 
 
 class Inverse(Protocol):
@@ -39,6 +40,10 @@ class Inverse(Protocol):
 class LinearSolver(eqx.Module):
     def _bind(self, posed: Posed) -> "LinearSolver":
         """Check that this solver suits the problem, and do the work that no step need repeat."""
+        return self
+
+    def _suited_to(self, form: Form, x: Vector, w: Vector) -> "LinearSolver":
+        """This solver, given what it can learn about the Jacobian once for a whole run."""
         return self
 
     def _store(self, matrix: Matrix) -> Matrix:
@@ -65,7 +70,7 @@ class PairSystem:
     """The system at one point, for any right side.
 
     A `proximal` weight δ regularises it: H is replaced by H(x, w − δ·dx), which for an NCP adds
-    δ to the diagonal of F′.
+    δ to the diagonal of F′. Weights that are `balanced` already add up to about 1.
     """
 
     def __init__(
@@ -76,13 +81,16 @@ class PairSystem:
         b: Vector,
         proximal: ArrayLike | None = None,
         jacobian: Jacobian | None = None,
+        balanced: bool = False,
     ) -> None:
-        size = jnp.abs(a) + jnp.abs(b)
-        # At x = w = 0 a product's slopes both vanish, and neither member has a better claim.
-        a, b = (jnp.where(size == 0, 0.5, v / jnp.where(size == 0, 1, size)) for v in (a, b))
-        stretch = 1 / jnp.sqrt(a * a + b * b)
-        self.site = Site(form, *point, a * stretch, b * stretch)
-        self._per_length = stretch / jnp.where(size == 0, 1, size)
+        self._per_length = 1 / (a * a + b * b) if balanced else None
+        if self._per_length is None:
+            size = jnp.abs(a) + jnp.abs(b)
+            inverse = 1 / jnp.where(size == 0, 1, size)
+            # At x = w = 0 a product's slopes both vanish, and neither member has a better claim.
+            a, b = (jnp.where(size == 0, 0.5, v * inverse) for v in (a, b))
+            self._per_length = inverse / (a * a + b * b)
+        self.site = Site(form, *point, a, b, 0.0 if proximal is None else proximal)
         self._proximal = proximal
         self.jacobian = form.jacobian(*point) if jacobian is None else jacobian
         self.matrix = self.jacobian.matrix(*self.shifted(self.site.b, -self.site.a))

@@ -1,0 +1,97 @@
+"""The matrix-free default: conjugate gradients where they apply, and BiCGStab otherwise."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from .._arrays import Count, Flag, Scalar, Vector, count, dot, finite_or, probe
+from .._form import Form
+from .._matrices import Matrix
+from ._bicgstab import BiCGStab
+from ._system import Inverse, Site
+
+_MOST_CG_STEPS = 20_000
+
+
+class Adaptive(BiCGStab):
+    is_symmetric: Flag | None
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.is_symmetric = None
+
+    def _suited_to(self, form: Form, x: Vector, w: Vector) -> "Adaptive":
+        if not form.is_explicit or form.swapped is not None:
+            return self
+        product = form.function_jacobian(x, w).product
+        # For a symmetric J, vᵀJ(Jv) = ‖Jv‖², and otherwise it falls short by the skew part.
+        v = probe(x, 0)
+        image = product(v, v)
+        size = dot(image, image)
+        is_symmetric = jnp.abs(dot(v, product(image, image)) - size) < 1e-4 * size
+        return eqx.tree_at(
+            lambda s: s.is_symmetric, self, is_symmetric, is_leaf=lambda v: v is None
+        )
+
+    def _prepare(self, matrix: Matrix, site: Site) -> Inverse:
+        general = super()._prepare(matrix, site)
+        if self.is_symmetric is None:
+            return general
+
+        def inverse(rhs: Vector, atol: Scalar, transposed: bool = False) -> tuple[Vector, Count]:
+            if transposed:
+                return general(rhs, atol, True)
+            u, steps, converged = _conjugate_gradients(
+                site, rhs, jnp.where(self.is_symmetric, atol, jnp.inf)
+            )
+            converged = converged & self.is_symmetric
+            u, more = lax.cond(
+                converged,
+                lambda: (u, count(0)),
+                lambda: general(rhs, jnp.where(converged, jnp.inf, atol)),
+            )
+            return u, steps + more
+
+        return inverse
+
+
+class _State(NamedTuple):
+    u: Vector
+    r: Vector
+    p: Vector
+    rho: Scalar
+    beta: Scalar
+    k: Count
+    is_definite: Flag
+
+
+def _conjugate_gradients(site: Site, rhs: Vector, atol: Scalar) -> tuple[Vector, Count, Flag]:
+    """Solve (F′ diag(b) + diag(a)) u = rhs in the unknown √b∘u, for which it is symmetric."""
+    jacobian = site.form.function_jacobian(site.x, site.w)
+    root, diagonal = jnp.sqrt(jnp.maximum(site.b, 0)), site.a + site.proximal * site.b
+    limit = min(_MOST_CG_STEPS, 4 * rhs.size + 20)
+
+    def slope(v: Vector) -> Vector:
+        return jacobian.product(root * v, v)
+
+    def goes_on(state: _State) -> Flag:
+        return (state.rho > atol**2) & state.is_definite & (state.k < limit)
+
+    def step(state: _State) -> _State:
+        p = state.r + state.beta * state.p
+        v = root * slope(p) + diagonal * p
+        alpha = finite_or(state.rho / dot(p, v), 0)
+        r = state.r - alpha * v
+        rho = dot(r, r)
+        return _State(state.u + alpha * p, r, p, rho, rho / state.rho, state.k + 1, alpha > 0)
+
+    zero, r = jnp.zeros_like(rhs), root * rhs
+    rho = dot(r, r)
+    first = _State(zero, r, zero, rho, jnp.zeros_like(rho), count(0), jnp.array(True))
+    last = lax.while_loop(goes_on, step, first)
+    # Where b is small, √b∘u says little about u, and the row itself gives it.
+    is_faint = root < 0.1
+    u = jnp.where(is_faint, rhs - slope(last.u), last.u) / jnp.where(is_faint, diagonal, root)
+    return u, last.k, last.rho <= atol**2
