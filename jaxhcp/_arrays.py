@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.shard_alike import shard_alike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Vector: TypeAlias = Float[Array, " n"]
@@ -59,9 +60,14 @@ def count(value: ArrayLike) -> Count:
     return jnp.asarray(value, dtype=jnp.int32)
 
 
+def sharded_as(like: Array, fresh: Array) -> Array:
+    """An array made from nothing would otherwise be made in full on every device."""
+    return shard_alike(like, fresh)[1] if jax.sharding.get_abstract_mesh().auto_axes else fresh
+
+
 def noise(like: Vector, seed: ArrayLike) -> Vector:
     """Repeatable numbers spread over (0, 1), in one kernel; `jax.random` compiles to a loop."""
-    bits = lax.iota(np.uint32, like.size).reshape(like.shape)
+    bits = sharded_as(like, lax.iota(np.uint32, like.size).reshape(like.shape))
     bits = bits + (jnp.asarray(seed, np.uint32) + np.uint32(1)) * np.uint32(0x9E3779B9)
     for shift, multiplier in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
         bits = (bits ^ (bits >> np.uint32(shift))) * np.uint32(multiplier)

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from ._arrays import Vector
 from ._form import Form
+from ._interleave import Interleaving
 from ._solution import Point
 
 
@@ -18,6 +19,7 @@ from ._solution import Point
 class Layout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
+    interleaving: Interleaving | None = None  # the vector's order, unless it is end to end
 
     @staticmethod
     def of(tree: PyTree) -> "Layout":
@@ -26,15 +28,29 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return sum(self._sizes)
+
+    @property
+    def _sizes(self) -> tuple[int, ...]:
+        return tuple(map(math.prod, self.shapes))
+
+    def interleaved(self) -> "Layout":
+        """In the order that keeps sharded leaves on their devices."""
+        return dataclasses.replace(self, interleaving=Interleaving.of(self._sizes))
+
+    def ordered_as(self, other: "Layout") -> "Layout":
+        """With entries in the same places of the vector as the other's that they pair up with."""
+        return dataclasses.replace(self, interleaving=other.interleaving)
 
     def flatten(self, tree: PyTree) -> Vector:
         parts = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)]
-        return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
+        if self.interleaving is None:
+            return _recut(parts, (sum(part.size for part in parts),))[0]
+        return self.interleaving.join(_recut(parts, self.interleaving.sizes))
 
     def unflatten(self, vector: Vector) -> PyTree:
-        sizes = [math.prod(shape) for shape in self.shapes]
-        parts = [vector] if len(sizes) == 1 else jax.lax.split(vector, sizes)
+        parts = [vector] if self.interleaving is None else self.interleaving.split(vector)
+        parts = _recut(parts, self._sizes)
         leaves = [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
         return jax.tree.unflatten(self.structure, leaves)
 
@@ -53,11 +69,19 @@ class Layout:
         if not fits or not other.shapes:
             got = f"{other.size} values, of {other}" if other.shapes else repr(tree)
             raise ValueError(f"{what} {got}; expected {self.size}, {expected}, of {self}.")
-        return other.flatten(tree)
+        return other.ordered_as(self).flatten(tree)
 
     @property
     def _is_keyed(self) -> bool:
         return isinstance(jax.tree.unflatten(self.structure, self.shapes), dict)
+
+
+def _recut(parts: list[Vector], sizes: tuple[int, ...]) -> list[Vector]:
+    """The same entries in the same order, as vectors of these sizes."""
+    if tuple(part.size for part in parts) == sizes:
+        return parts
+    whole = parts[0] if len(parts) == 1 else jnp.concatenate(parts)
+    return [whole] if len(sizes) == 1 else list(jax.lax.split(whole, sizes))
 
 
 @dataclasses.dataclass

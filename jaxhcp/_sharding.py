@@ -1,5 +1,6 @@
 """Meshes of devices: the one that the inputs live on, and the one that a batch spreads over."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,6 +18,12 @@ def ambient_mesh(tree: PyTree) -> Any:
     """The abstract mesh that is set, else the one that the tree's arrays live on, else None."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in _arrays(tree)]
     return next((m for m in (jax.sharding.get_abstract_mesh(), *meshes) if not m.empty), None)
+
+
+def shard_count() -> int:
+    """Into how many shards the compiler may split an array that is being traced."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return math.prod(mesh.shape[axis] for axis in mesh.auto_axes)
 
 
 def _arrays(tree: PyTree) -> list[jax.Array]:

@@ -12,17 +12,19 @@ from ._arrays import constant, count, explicit_closure
 from ._compile import call_compiled
 from ._derivative import differentiable
 from ._driver import Solver, Tally, Task
+from ._interleave import posing_for
 from ._methods.auto import Auto
 from ._problems import data
 from ._problems.base import Problem
 from ._progress import show_step, step_display
 from ._run import run_solver
 from ._settings import choice_setting, instance_setting, integer_setting, real_setting
-from ._sharding import spec_among, with_inferred_sharding
+from ._sharding import shard_count, spec_among, with_inferred_sharding
 from ._solution import BadDataError, Point, Solution, SolveError, is_traced
 from ._status import INPUT_FAULTS, Status
 from ._tolerance import Target, measure_gauge
 from .linear._choice import choose_linear
+from .linear._iterative import Iterative
 from .linear._system import LinearSolver
 
 _AUTO = Auto()
@@ -168,7 +170,9 @@ def _solve_on_mesh(
 def traced_solve(
     problem: Problem, start: Point | None, solver: Solver, limits: tuple, flags: Flags
 ) -> Solution:
-    posed = problem._pose(start)
+    # A direct solver gathers anyway, and may hold a sparsity pattern in the user's order.
+    with posing_for(shard_count() if isinstance(solver.linear, Iterative | None) else 1):
+        posed = problem._pose(start)
     tol, max_steps, smoothing = limits
     tol, smoothing = data.cast((tol, smoothing), posed.x.dtype)
     form = posed.form._replace(box=posed.form.box._replace(smoothing=smoothing))

@@ -16,6 +16,7 @@ from ._arrays import (
     norm,
     positive_or,
     probe,
+    sharded_as,
     when,
 )
 from ._form import Form, Iterate
@@ -54,7 +55,7 @@ def _read_parts(form: Form, x: Vector, w: Vector) -> tuple[Vector, ...]:
 
 
 def measure_gauge(form: Form, like: Vector) -> Gauge:
-    zero, one = jnp.zeros_like(like), jnp.ones_like(like)
+    zero, one = (sharded_as(like, jnp.full_like(like, value)) for value in (0, 1))
     origin = form.box.clip(zero)
     at_origin = form.settle(form.evaluate(origin, zero))
     offsets, violation = jnp.abs(at_origin.value), form.violation(at_origin)

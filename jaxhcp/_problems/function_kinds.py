@@ -41,7 +41,7 @@ def as_values(name: str, result: PyTree, dtype: Any) -> PyTree:
 
 
 def _like_x(x: PyTree, w: PyTree) -> Vector:
-    layout = Layout.of(x)
+    layout = Layout.of(x).interleaved()
     if Layout.of(w).shapes == ((),):
         return jnp.full_like(layout.flatten(x), jax.tree.leaves(w)[0])
     return layout.conform(w, "start has for w", "one for each entry of x")
@@ -53,7 +53,7 @@ def pose_box_problem(
     """lower ≤ x ≤ upper ⊥ F(x, args)"""
     dtype = solve_dtype(lambda x: F(x, args), start.x, args)
     x = data.cast(start.x, dtype)
-    layout = Layout.of(x)
+    layout = Layout.of(x).interleaved()
 
     def function(x: Vector) -> Vector:
         values = as_values("F", F(layout.unflatten(x), args), dtype)
@@ -121,7 +121,8 @@ class HCP(Problem):
             lambda z: self.H(z[0], z[1], z[0], self.args), (start.x, start.y), self.args
         )
         x, y = data.cast((start.x, start.y), dtype)
-        pairs, unknowns = Layout.of(x), Layout.of(x if y is None else (x, y))
+        pairs = Layout.of(x).interleaved()
+        unknowns = Layout.of(x if y is None else (x, y)).interleaved()
 
         def answer(x: Vector, w: Vector) -> Point:
             x, w = unknowns.unflatten(x), unknowns.unflatten(w)
@@ -135,7 +136,7 @@ class HCP(Problem):
             return unknowns.flatten((for_x, jax.tree.map(lambda v: jnp.full_like(v, for_y), y)))
 
         flat = unknowns.flatten((x, y))
-        rows = Layout.of(jax.eval_shape(values, flat, flat))
+        rows = Layout.of(jax.eval_shape(values, flat, flat)).ordered_as(unknowns)
         if rows.size != unknowns.size:
             raise ValueError(
                 f"H returned {rows.size} values, of {rows}; expected {unknowns.size}: one for each "
