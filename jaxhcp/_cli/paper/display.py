@@ -18,9 +18,8 @@ _COLUMNS = {
         "seconds": ("seconds", "time"),
     },
     "step_by_step": {
-        "alpha_break": ("α break", ".3f"),
-        "alpha_max": ("α max", ".3f"),
-        "alpha": ("α", ".3f"),
+        "alpha_break": ("α break", ".4f"),
+        "alpha": ("α", ".4f"),
         "theta": ("θ", ".3f"),
         "error_ratio": ("error ratio", ".4f"),
     },
@@ -45,7 +44,7 @@ def _figure(figures: dict[str, Any] | None, name: str, style: str) -> str:
 def _outcome(row: Row) -> str:
     if row["skipped"]:
         return ""
-    return f"{row['ours']['residual']:.0e}" if row["ours"]["success"] else row["ours"]["status"]
+    return f"{row['ours']['residual']:.1e}" if row["ours"]["success"] else row["ours"]["status"]
 
 
 def cells(table: dict[str, Any]) -> list[list[str]]:

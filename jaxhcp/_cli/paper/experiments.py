@@ -12,13 +12,15 @@ import numpy as np
 from ... import CNIDP, NE, NIDP, PGIN, Point, Solution, gallery, random_starts, solve, sweep
 from ..._arrays import Scalar
 from ..._methods.nidp import harmonic
-from ...linear import Dense
+from ...linear import CGS, Dense
 
 Figures: TypeAlias = dict[str, Any]
 
 _TOL = 1e-6
 _OPTIONS: dict[str, Any] = {"criterion": "product", "max_steps": 200, "throw": False}
 _INEXACT_METHODS = {method.name: method for method in (NIDP, PGIN, CNIDP)}
+# The paper states no limit. A higher one only makes the starts that fail take longer.
+_CGS = CGS(max_steps=100)
 # The tolerance is traced. One that any start meets compiles the same program, and takes no step.
 _ANY_START = 1e300
 # A solve quicker than this many seconds is timed again.
@@ -50,7 +52,7 @@ class Case(NamedTuple):
         if self.method == "NE":
             return NE(linear=Dense(max_size=self.n))
         theta = _inverse_square if self.problem == 2 else harmonic
-        return _INEXACT_METHODS[self.method](theta=theta)
+        return _INEXACT_METHODS[self.method](theta=theta, linear=_CGS)
 
 
 def _solve_to(case: Case) -> Callable[[float], Solution]:
