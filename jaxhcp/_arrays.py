@@ -62,7 +62,10 @@ def count(value: ArrayLike) -> Count:
 
 def sharded_as(like: Array, fresh: Array) -> Array:
     """An array made from nothing would otherwise be made in full on every device."""
-    return shard_alike(like, fresh)[1] if jax.sharding.get_abstract_mesh().auto_axes else fresh
+    if not jax.sharding.get_abstract_mesh().auto_axes:
+        return fresh
+    # The barrier keeps XLA from folding it into a constant, which every device would hold.
+    return shard_alike(like, lax.optimization_barrier(fresh))[1]
 
 
 def noise(like: Vector, seed: ArrayLike) -> Vector:

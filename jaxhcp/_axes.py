@@ -59,12 +59,16 @@ def _named(name: str, tree: PyTree) -> list[tuple[str, Any]]:
 
 def _spread(name: str, prefix: PyTree, tree: PyTree) -> list[Axis]:
     """An axis for each leaf of `tree`, from a prefix of it as `jax.vmap` takes."""
-    axes, structure = jax.tree.flatten(prefix, is_leaf=lambda node: node is None)
+    axes: list[Axis] = []
+
+    def extend(axis: Axis, part: PyTree) -> None:
+        axes.extend([axis] * len(jax.tree.leaves(part)))
+
     try:
-        parts = structure.flatten_up_to(tree)
+        jax.tree.map(extend, prefix, tree, is_leaf=lambda node: node is None)
     except ValueError as error:
         raise ValueError(f"in_axes for the {name} must be a prefix of it: {error}") from None
-    return [axis for axis, part in zip(axes, parts, strict=True) for _ in jax.tree.leaves(part)]
+    return axes
 
 
 def _start_axes(problem: Problem, start: Any, point: Point | None, prefix: Any) -> list[Axis]:

@@ -100,7 +100,8 @@ def _solve_members(
     member_flags = flags._replace(progress=False, throw=may_raise)
 
     def solve_member(own: list[Array], shared: list) -> Solution:
-        return traced_solve(*assemble(own, shared), flags=member_flags)
+        problem, start, solver, limits = assemble(own, shared)
+        return traced_solve(problem, start, solver, limits, member_flags)
 
     one = [jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype) for stack in stacked]
     member = eqx.filter_eval_shape(lambda own: _measure(*assemble(own, shared)[:3]), one)

@@ -49,10 +49,11 @@ class CheckedInverse:
         self, linear: LinearSolver, matrix: Matrix, site: Site, rtol: Scalar, throw: bool
     ) -> None:
         self._linear, self._site, self._rtol, self._throw = linear, site, rtol, throw
-        self._matrix = linear._store(matrix)
-        self._inverse = linear._prepare(self._matrix, site)
+        # Residuals use the matrix itself: its stored copy may rest on a user's wrong pattern.
+        self._matrix, self._stored = matrix, linear._store(matrix)
+        self._inverse = linear._prepare(self._stored, site)
         sample = probe(site.x, 0)
-        self._size = positive_or(norm(self._matrix @ sample) / norm(sample), 1)
+        self._size = positive_or(norm(self._stored @ sample) / norm(sample), 1)
         self._is_regular = jnp.array(True)
         if not isinstance(linear, Iterative):
             # A pivot that is only rounding error leaves a small residual too, so ask the factors:
@@ -70,7 +71,7 @@ class CheckedInverse:
 
         def fall_back(_: tuple[Vector, Flag]) -> tuple[Vector, Flag]:
             # Under vmap, members that are solved come along, and should not prolong the work.
-            return self._least_squares(matrix, jnp.where(is_solved, 0, rhs))
+            return self._least_squares(matrix, jnp.where(is_solved, 0, rhs), transposed)
 
         u, is_solved = when(~is_solved, fall_back, (u, is_solved))
         if self._throw:
@@ -100,15 +101,16 @@ class CheckedInverse:
         last = lax.while_loop(goes_on, refine, first)
         return last.u, last.is_accurate
 
-    def _least_squares(self, matrix: Matrix, rhs: Vector) -> tuple[Vector, Flag]:
+    def _least_squares(self, matrix: Matrix, rhs: Vector, transposed: bool) -> tuple[Vector, Flag]:
+        stored = self._stored.transpose() if transposed else self._stored
         length, has_converged = norm(rhs), jnp.array(True)
         if isinstance(self._linear, Iterative):
             limit = min(self._linear.max_steps, 20 * rhs.size + 100)
             u, has_converged = by_cgls(matrix, rhs, self._size, self._rtol * length, limit)
-        elif isinstance(matrix, SparseMatrix):
-            u = by_regularisation(matrix, rhs, self._site)
+        elif isinstance(stored, SparseMatrix):
+            u = by_regularisation(stored, rhs, self._site)
         else:
-            u = by_svd(DenseMatrix(matrix.to_array()), rhs, self._size)
+            u = by_svd(DenseMatrix(stored.to_array()), rhs, self._size)
         slope = norm(matrix.transpose() @ (rhs - matrix @ u))
         allowed = 100 * self._rtol * length + self._rounding(u, length)
         return u, has_converged & (slope <= self._size * allowed)

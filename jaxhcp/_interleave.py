@@ -11,10 +11,11 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from ._arrays import Vector
 
+_SHORT_TAIL = 16
 _shards = contextvars.ContextVar("shards", default=1)
 
 
@@ -41,24 +42,41 @@ class Interleaving(NamedTuple):
 
     def join(self, parts: list[Vector]) -> Vector:
         """Parts that the shards do not divide, such as scalars, go last."""
-        even = [p.reshape(self.shards, p.size // self.shards) for p in parts if self._divides(p.size)]
+        even = [
+            p.reshape(self.shards, p.size // self.shards) for p in parts if self._divides(p.size)
+        ]
         head = jnp.concatenate(even, axis=1).ravel()
         uneven = [part for part in parts if not self._divides(part.size)]
-        if not uneven:
-            return head
-        # To pad, XLA only shifts the shards' edges.
-        tail = jnp.concatenate(uneven)
-        return jnp.pad(head, (0, tail.size)) + jnp.pad(tail, (head.size, 0))
+        return _append(head, jnp.concatenate(uneven)) if uneven else head
 
     def split(self, vector: Vector) -> list[Vector]:
         widths = [n // self.shards for n in self.sizes if self._divides(n)]
-        head, tail = vector[: self.shards * sum(widths)], vector[self.shards * sum(widths) :]
+        head = vector[: self.shards * sum(widths)]
+        tail = _last(vector, vector.size - head.size)
         even = _pieces(head.reshape(self.shards, -1), widths)
         uneven = _pieces(tail, [n for n in self.sizes if not self._divides(n)])
         return [next(even if self._divides(n) else uneven).ravel() for n in self.sizes]
 
     def _divides(self, size: int) -> bool:
         return size % self.shards == 0
+
+
+def _tail_mask(total: int, size: int) -> Bool[Array, "size total"]:
+    return jnp.arange(total - size, total)[:, None] == jnp.arange(total)[None, :]
+
+
+def _append(head: Vector, tail: Vector) -> Vector:
+    """Padding only shifts the edges of the head's shards, and a mask places a short tail."""
+    total, padded = head.size + tail.size, jnp.pad(head, (0, tail.size))
+    if tail.size > _SHORT_TAIL:
+        return padded + jnp.pad(tail, (head.size, 0))
+    return padded + jnp.where(_tail_mask(total, tail.size), tail[:, None], 0).sum(axis=0)
+
+
+def _last(vector: Vector, size: int) -> Vector:
+    if not 0 < size <= _SHORT_TAIL:
+        return vector[vector.size - size :]
+    return jnp.where(_tail_mask(vector.size, size), vector[None, :], 0).sum(axis=1)
 
 
 def _pieces(array: Array, widths: list[int]) -> Iterator[Array]:

@@ -53,13 +53,14 @@ def batch_mesh(devices: Any, tree: PyTree) -> Mesh | None:
 
 def move_to(mesh: Mesh, tree: PyTree) -> PyTree:
     """Bring over the arrays that are committed to other devices, which `jit` would refuse."""
+    everywhere = NamedSharding(mesh, PartitionSpec())
 
     def move(leaf: Any) -> Any:
-        if not isinstance(leaf, jax.Array) or is_traced(leaf) or not leaf.committed:
-            return leaf
-        if getattr(leaf.sharding, "mesh", None) == mesh:
-            return leaf
-        return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
+        # A tracer does not say where it is.
+        may_be_elsewhere = is_traced(leaf) or (
+            getattr(leaf, "committed", False) and getattr(leaf.sharding, "mesh", None) != mesh
+        )
+        return jax.device_put(leaf, everywhere) if may_be_elsewhere else leaf
 
     return jax.tree.map(move, tree)
 

@@ -128,7 +128,7 @@ def sweep(
     points = as_point(starts, problem)
     if points is None or not any(leaf.ndim for leaf in jax.tree.leaves(points)):
         raise ValueError(
-            "sweep needs starts that are stacked along their first axis, such as random_starts gives."
+            "sweep needs starts stacked along their first axis, such as random_starts gives."
         )
     solutions = solve_batch(problem, starts, solver, in_axes=(None, 0), **options)
     return Sweep(solutions, points, isinstance(problem, HCP | HLCP))

@@ -259,6 +259,15 @@ def test_a_failed_derivative_raises_or_is_nan():
         jax.block_until_ready(jax.grad(total, has_aux=True)(-matrix.sum(axis=1), True))
 
 
+def test_a_wrong_sparsity_pattern_does_not_give_a_wrong_derivative():
+    solver = Semismooth(linear=linear.SparseLU(pattern=np.eye(3)))
+
+    def total(q):
+        return solve(NCP(lambda x, q: M @ x + q, q), np.ones(3), solver, throw=False).x.sum()
+
+    assert np.isnan(jax.grad(total)(-M.sum(axis=1))).all()
+
+
 def chain(x, q):
     padded = jnp.pad(x, 1)
     return 3 * x - padded[:-2] - 0.5 * padded[2:] + q

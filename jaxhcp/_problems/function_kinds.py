@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._arrays import Vector, explicit_closure
+from .._arrays import Vector, explicit_closure, sharded_as
 from .._box import Box
 from .._form import Form
 from .._layout import Layout, Posed
@@ -133,7 +133,8 @@ class HCP(Problem):
             return as_values("H", self.H(point.x, point.y, point.w, self.args), dtype)
 
         def joined(for_x: PyTree, for_y: float) -> Vector:
-            return unknowns.flatten((for_x, jax.tree.map(lambda v: jnp.full_like(v, for_y), y)))
+            parts = for_x, jax.tree.map(lambda v: jnp.full_like(v, for_y), y)
+            return unknowns.flatten(jax.tree.map(sharded_as, (x, y), parts))
 
         flat = unknowns.flatten((x, y))
         rows = Layout.of(jax.eval_shape(values, flat, flat)).ordered_as(unknowns)

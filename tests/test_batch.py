@@ -1,0 +1,123 @@
+"""`solve_batch`: which arrays are stacked, and that its answers are those of single solves."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.sparse import BCOO
+
+from jaxhcp import LCP, MCP, NCP, QP, Semismooth, SolveError, Status, solve, solve_batch
+
+NEWTON = Semismooth()
+
+
+def stack(count, n, seed=0):
+    rng = np.random.default_rng(seed)
+    roots = rng.normal(size=(count, n, n))
+    return roots @ roots.mT / n + 0.5 * np.eye(n), rng.normal(size=(count, n))
+
+
+def worst_residual(x, Ms, qs, upper=np.inf):
+    x = np.asarray(x)
+    return np.abs(x - np.clip(x - (Ms @ x[..., None])[..., 0] - qs, 0, upper)).max()
+
+
+def test_agrees_with_vmap_across_uneven_chunks():
+    Ms, qs = stack(67, 4)
+    batch = solve_batch(LCP(Ms, qs), solver=NEWTON)
+    mapped = jax.vmap(lambda problem: solve(problem, solver=NEWTON))(LCP(Ms, qs))
+    assert batch.success.all() and worst_residual(batch.x, Ms, qs) < 1e-7
+    np.testing.assert_allclose(batch.x, mapped.x, atol=1e-7)
+
+
+def test_each_member_has_its_status_and_a_hopeless_one_stops_early():
+    Ms, qs = stack(67, 4)
+    Ms[3], qs[3], qs[66] = -np.eye(4), -1, np.nan
+    batch = solve_batch(LCP(Ms, qs), solver=NEWTON)
+    assert np.flatnonzero(~batch.success).tolist() == [3, 66]
+    assert batch.status[66] == Status.INVALID_DATA
+    assert batch.status[3] != Status.MAX_STEPS and batch.steps[3] < 100
+    with pytest.raises(SolveError) as caught:
+        solve_batch(LCP(Ms, qs), solver=NEWTON, throw=True)
+    assert caught.value.solution.success.sum() == 65
+
+
+def test_a_matrix_a_bound_and_a_start_are_shared_by_their_shape():
+    (M, *_), qs = stack(3, 20)
+    upper = np.linspace(0.1, 1, 20)
+    batch = solve_batch(LCP(M, qs, upper=upper), np.ones(20), NEWTON)
+    assert worst_residual(batch.x, M, qs, upper) < 1e-7
+
+
+def test_stacked_sparse_values_and_a_bound_for_each_member():
+    Ms, qs = stack(3, 4)
+    upper = np.array([0.1, 0.2, 0.3])
+    batch = solve_batch(LCP(BCOO.fromdense(Ms, n_batch=1), qs, upper=upper), solver=NEWTON)
+    assert worst_residual(batch.x, Ms, qs, upper[:, None]) < 1e-7
+
+
+def test_a_prefix_of_axes_warm_starts_and_no_second_trace():
+    traces = []
+
+    def F(x, args):
+        traces.append(None)
+        return args["M"] @ x + args["q"]
+
+    def run(qs, start, start_axis, tol):
+        problem = NCP(F, {"M": M, "q": qs.T})
+        axes = eqx.tree_at(lambda p: p.args, problem, {"M": None, "q": 1})
+        return solve_batch(problem, start, NEWTON, in_axes=(axes, start_axis), tol=tol)
+
+    (M, *_), qs = stack(5, 3)
+    cold = run(qs, np.ones(3), None, 1e-9)
+    assert worst_residual(cold.x, M, qs) <= 1e-9
+    assert not run(qs, cold, 0, 1e-9).steps.any()
+    traces.clear()
+    assert worst_residual(run(-qs, cold, 0, 1e-10).x, M, -qs) <= 1e-10
+    assert not traces
+
+
+def test_gradient_skips_failed_members_and_padding():
+    def total(scale, qs):
+        return solve_batch(LCP(scale * np.eye(2), qs), solver=NEWTON).x.sum()
+
+    qs = -np.arange(1.0, 71).reshape(35, 2)
+    qs[4] = np.nan
+    for_scale, for_qs = jax.grad(total, (0, 1))(2.0, qs)
+    np.testing.assert_allclose(for_scale, np.nansum(qs) / 4, rtol=1e-6)
+    np.testing.assert_allclose(for_qs, np.where(np.isnan(qs), 0, -0.5))
+
+
+def test_an_empty_batch():
+    batch = solve_batch(QP(np.eye(3), np.zeros((0, 3)), np.ones((2, 3)), np.zeros(2)), None, NEWTON)
+    assert (batch.x.shape, batch.y.shape, batch.success.shape) == ((0, 3), (0, 2), (0,))
+
+
+def shifted(x, q):
+    return x + q
+
+
+STACKED = LCP(*stack(4, 3))
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "error", "message"),
+    [
+        (LCP(stack(4, 3)[0], np.ones((5, 3))), {}, ValueError, "problem.M.* 4, but problem.q.* 5"),
+        (NCP(shifted, np.ones((4, 3))), {"start": jnp.ones(3)}, ValueError, "shares the start"),
+        (LCP(np.eye(3), np.ones(3)), {}, ValueError, "Nothing is stacked"),
+        (LCP(*stack(3, 3), upper=np.ones(3)), {}, ValueError, "could be one for each member"),
+        (MCP(shifted, 0, 1, np.ones((4, 3))), {}, ValueError, "needs a start"),
+        (STACKED, {"in_axes": (0,)}, ValueError, "must be a pair"),
+        (STACKED, {"in_axes": (5, 0)}, ValueError, "axis 5 of problem.M"),
+        (STACKED, {"in_axes": ({"q": 0}, 0)}, ValueError, "must be a prefix"),
+        (STACKED, {"in_axes": ("0", 0)}, TypeError, "integers or None"),
+        (STACKED, {"devices": 10_000}, ValueError, "JAX has only"),
+        (STACKED, {"devices": []}, ValueError, "list of different devices"),
+        (STACKED, {"tolerance": 1e-3}, TypeError, "tolerance is not an option"),
+    ],
+)
+def test_mistakes_are_named(problem, options, error, message):
+    with pytest.raises(error, match=message):
+        solve_batch(problem, **options)
