@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.shard_alike import shard_alike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Vector: TypeAlias = Float[Array, " n"]
@@ -64,8 +63,9 @@ def sharded_as(like: Array, fresh: Array) -> Array:
     """An array made from nothing would otherwise be made in full on every device."""
     if not jax.sharding.get_abstract_mesh().auto_axes:
         return fresh
-    # The barrier keeps XLA from folding it into a constant, which every device would hold.
-    return shard_alike(like, lax.optimization_barrier(fresh))[1]
+    # Shardings pass through elementwise operations, and the barrier keeps this one from folding.
+    unknown = jnp.isnan(lax.optimization_barrier(lax.stop_gradient(like)))
+    return jnp.where(unknown, jnp.zeros_like(fresh), fresh)
 
 
 def noise(like: Vector, seed: ArrayLike) -> Vector:
