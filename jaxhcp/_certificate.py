@@ -41,7 +41,8 @@ def certified_status(form: Form, iterate: Iterate) -> Count:
         return margin > radius * leak + rounding * (size + dot(jnp.abs(v), jnp.abs(offset)))
 
     # Iterates run away along a certificate, and a residual that cannot shrink is one too.
-    runaway, stuck = -form.inputs(iterate.x, iterate.w)[0], form.mismatch(iterate)
+    x, w = form.project(iterate.x, iterate.w)
+    runaway, stuck = -form.inputs(x, w)[0], form.mismatch(Iterate(x, w, iterate.value))
     candidates = jnp.stack([runaway, stuck])
     if form.swapped is None:
         found = jax.vmap(proves)(candidates).any()

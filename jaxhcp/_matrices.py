@@ -189,7 +189,7 @@ def saddle(P: Matrix, A: Matrix, n: int, m: int) -> Matrix:
     return DenseMatrix(jnp.block([[p, -a.T], [a, jnp.zeros((m, m), p.dtype)]]))
 
 
-# A form keeps these products, so they are pytrees: a closure would hide its arrays from derivatives.
+# A form keeps these products, so they are pytrees: a closure would hide arrays from derivatives.
 class _Product(eqx.Module):
     matrix: Matrix
     rows: Factor = None

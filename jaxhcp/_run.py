@@ -70,8 +70,8 @@ def _input_fault(form: Form, posed: Posed, first: Iterate) -> Count:
         has_nan = has_nan | ~(smoothing >= 0)
     arrays = [leaf for leaf in jax.tree.leaves(form.function) if eqx.is_inexact_array(leaf)]
     # NaN in the data that does not reach the function's value does no harm.
-    nan_in_data = form.is_affine or sum((jnp.isnan(leaf).any() for leaf in arrays), False)
-    status = jnp.where((status != RUNNING) & (nan_in_data > 0), int(Status.INVALID_DATA), status)
+    nan_in_data = form.is_affine or jnp.array([jnp.isnan(v).any() for v in arrays], bool).any()
+    status = jnp.where((status != RUNNING) & nan_in_data, int(Status.INVALID_DATA), status)
     crossed = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
     status = jnp.where(crossed, int(Status.CROSSED_BOUNDS), status)
     return count(jnp.where(has_nan, int(Status.INVALID_DATA), status))

@@ -96,9 +96,10 @@ class Solution(eqx.Module):
         return solution_html(self)
 
     def _lines(self) -> list[str]:
+        steps = "1 step" if self.steps == 1 else f"{self.steps} steps"
         relation = "<=" if self.success else ">"
         lines = [
-            f"Solution: {self.status} after {self.steps} steps ({self.method})",
+            f"Solution: {self.status} after {steps} ({self.method})",
             f"  residual {self.residual:.2e} {relation} tol {self.tol:.2e}",
             f"  {self.linear_steps} linear steps, {self.projections} projections, "
             f"{self.restarts} restarts",
@@ -118,10 +119,23 @@ class Solution(eqx.Module):
         return lines
 
 
+class _Text(str):
+    def __repr__(self) -> str:
+        return str(self)
+
+
 def _brief(tree: PyTree) -> str:
-    if not eqx.is_array(tree) or is_traced(tree) or tree.ndim > 1:
-        return eqx.tree_pformat(tree, width=200)
-    return np.array2string(np.asarray(tree), precision=6, threshold=8, max_line_width=200)
+    """One line: a few entries of each vector, and the shape and range of each grid."""
+
+    def describe(leaf: Any) -> _Text:
+        if is_traced(leaf) or not getattr(leaf, "is_fully_addressable", True):
+            return _Text(eqx.tree_pformat(leaf))
+        array = np.asarray(leaf)
+        if array.ndim > 1 and array.size > 8:
+            return _Text(f"{eqx.tree_pformat(leaf)} in [{array.min():.6g}, {array.max():.6g}]")
+        return _Text(np.array2string(array, precision=6, threshold=8).replace("\n", ""))
+
+    return repr(jax.tree.map(describe, tree))
 
 
 class SolveError(RuntimeError):

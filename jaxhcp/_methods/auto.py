@@ -54,10 +54,13 @@ def _plan(task: Task) -> list[_Attempt]:
     if isinstance(task.linear, Iterative):
         neutral = _Attempt(Semismooth, _From.NEUTRAL, 0.1)
         interior = _Attempt(InteriorPoint, _From.NEUTRAL)
-        return [neutral, interior, polish, *restarts[:2]]
+        opening = [newton] if _is_stiff(task) else []
+        return [*opening, neutral, interior, polish, *restarts[:2]]
     if form.is_affine:
         interior = [_Attempt(InteriorPoint, _From.NEUTRAL, 0, budget=300), polish]
         opening = [newton._replace(budget=15), *interior] if task.is_warm else interior
+        if not can_pivot:
+            return [*opening, newton, *restarts[:2]]
         return [*opening, *pivot, newton, *pivot, *restarts[:3], *pivot, *restarts[3:]]
     neutral = _Attempt(Semismooth, _From.NEUTRAL)
     interior = [_Attempt(InteriorPoint, _From.NEUTRAL), polish]
@@ -118,9 +121,18 @@ def _active_set_from_best(task: Task, tally: Tally) -> Tally:
     return drive(task, ActiveSet(), task.form, Iterate(x, w, w), tally, _ACTIVE_SET_STEPS)[0]
 
 
+def _is_stiff(task: Task) -> bool:
+    """Whoever brings a preconditioner has an ill-conditioned problem, such as a fine grid.
+
+    There a semismooth step moves the edge of the contact set by only one node.
+    """
+    return getattr(task.linear, "preconditioner", None) is not None and not task.is_warm
+
+
 def _run_matrix_free(task: Task, start: Iterate, tally: Tally) -> Tally:
     form = task.form
-    tally, _ = drive(task, Semismooth(), scale_uniformly(form, start), start, tally)
+    method = InteriorPoint() if _is_stiff(task) else Semismooth()
+    tally, _ = drive(task, method, scale_uniformly(form, start), start, tally)
 
     def resume(tally: Tally) -> Tally:
         # From the best point, so that no copy of a large start is kept in case of need.

@@ -23,6 +23,7 @@ from .._box import is_absent
 from .._driver import Report, Stage
 from .._form import Form, Iterate
 from .._status import RUNNING, Status
+from ..linear._iterative import Iterative
 from ..linear._system import PairSystem
 from .scaled import ScaledMethod
 from .search import backtrack
@@ -32,7 +33,6 @@ Sides = Float[Array, "sides n"]
 _BLOCKED_STEPS = 3
 _FRESH_STARTS = 4
 _MOST_SOLVES = 4
-_FORCING = 1e-2
 
 
 class _Bounds(NamedTuple):
@@ -119,17 +119,17 @@ class InteriorPoint(ScaledMethod):
         def merit_of(iterate: Iterate, gaps: Sides, pushes: Sides) -> Scalar:
             return norm(form.mismatch(iterate), (gaps * pushes - floor))
 
-        merit, excess = merit_of(*state[:3]), bounds.mean(gaps * pushes - floor)
+        merit = merit_of(*state[:3])
         a = jnp.where(bounds.fixed, 1, jnp.sum(pushes / gaps, axis=0))
         b = jnp.where(bounds.fixed, 0, jnp.ones_like(x))
         proximal = 4 * epsilon(x)
+        theta = 0.1 if isinstance(stage.linear, Iterative) else 1e-3
         solve = PairSystem(form, (x, w), a, b, proximal).factor(stage.linear, stage.active)
-        atol = _FORCING * jnp.maximum(norm(h), jnp.minimum(merit, jnp.abs(excess)))
 
         def newton(goal: Sides) -> _Step:
             """The step that brings each gap times its push to `goal`, to first order."""
             wanted = jnp.where(bounds.finite, goal / gaps - pushes, 0)
-            dx, dw, linear_steps = solve(h, -bounds.net(wanted), atol)
+            dx, dw, linear_steps = solve(h, -bounds.net(wanted), theta * merit)
             d_gaps = jnp.where(bounds.finite, bounds.signs * dx, 0)
             d_pushes = wanted - pushes / gaps * d_gaps
             shrinkage = jnp.maximum(-d_gaps / gaps, -d_pushes / jnp.where(pushes > 0, pushes, 1))
@@ -189,7 +189,7 @@ class InteriorPoint(ScaledMethod):
             alpha=jnp.where(accepted, alpha, 0),
             alpha_break=jnp.fmin(d.alpha_break, 1),
             alpha_max=jnp.fmin(alpha_max, 1),
-            theta=_FORCING,
+            theta=theta,
             started_afresh=starts_afresh,
         )
 

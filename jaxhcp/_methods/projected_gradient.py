@@ -17,7 +17,7 @@ class _State(NamedTuple):
 
 
 class ProjectedGradient(Method):
-    """Scaled by the diagonal. It converges fast only if M is near symmetric and well conditioned."""
+    """Scaled by the diagonal. It is fast only if M is nearly symmetric and well conditioned."""
 
     name: ClassVar[str] = "ProjectedGradient"
     patience: ClassVar[int] = 10

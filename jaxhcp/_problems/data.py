@@ -3,6 +3,8 @@
 Host arrays stay on the host until the compiled solve takes them, which keeps a call cheap.
 """
 
+import contextlib
+import inspect
 import math
 import numbers
 from collections.abc import Callable
@@ -43,8 +45,20 @@ def as_function(name: str, function: Any, signature: str) -> Callable:
     if not callable(function):
         kind = type(function).__name__
         raise TypeError(f"{name} must be a function {name}{signature}, but got {kind}.")
+    _require_arity(name, function, signature)
     is_leaf = jax.tree_util.all_leaves([function])
     return Function(function) if is_leaf else function
+
+
+def _require_arity(name: str, function: Callable, signature: str) -> None:
+    code, wanted = getattr(function, "__code__", None), signature.count(",") + 1
+    if not inspect.isfunction(function) or code is None or code.co_flags & inspect.CO_VARARGS:
+        return
+    if not code.co_argcount - len(function.__defaults__ or ()) <= wanted <= code.co_argcount:
+        raise TypeError(
+            f"{name} must take {wanted} argument{'s' * (wanted > 1)}, as in {name}{signature}, "
+            f"but takes {code.co_argcount}."
+        )
 
 
 def _is_numeric_list(value: Any) -> bool:
@@ -59,7 +73,8 @@ def as_array(name: str, value: Any, dtype: Any = float) -> Any:
         value = value.toarray()
     if isinstance(value, jax.Array):
         _require_real(name, value, value)
-        return value
+        # Otherwise jnp.full(n, 2.0) would compile again after jnp.ones(n).
+        return jnp.asarray(value, value.dtype) if value.weak_type else value
     if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
         return as_array(name, jnp.asarray(value))
     try:
@@ -194,14 +209,13 @@ def _flat_bound(name: str, bound: PyTree, unknowns: Layout, dtype: Any) -> Bound
     )
     if not (eqx.is_array(bound) and bound.ndim == 0):
         template = unknowns.unflatten(jnp.zeros(unknowns.size, dtype))
-        try:
+        # `conform` accepts the same entries in another shape, or else explains.
+        with contextlib.suppress(ValueError):
             bound = jax.tree.map(
                 lambda part, like: jax.tree.map(lambda leaf: _spread(part, leaf), like),
                 bound,
                 template,
             )
-        except ValueError:
-            pass  # `conform` accepts the same entries in another shape, or else explains
         bound = unknowns.conform(bound, f"{name} has", "one for each entry that it bounds")
     return jnp.where(
         bound >= _INFINITE_BOUND, jnp.inf, jnp.where(bound <= -_INFINITE_BOUND, -jnp.inf, bound)

@@ -110,7 +110,7 @@ class QP(Problem):
     def __init__(self, P: Any, q: Any, A: Any = None, lower: Any = None, upper: Any = None) -> None:
         if A is None and (lower is not None or upper is not None):
             raise ValueError(
-                "lower and upper bound Ax, but A is None. To bound x itself, pass the identity as A."
+                "lower and upper bound Ax, but A is None. To bound x, pass the identity as A."
             )
         dtype = data.shared_dtype(P, q, A)
         self.P, self.q = data.as_matrix("P", P, dtype), data.as_array("q", q, dtype)

@@ -3,24 +3,41 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._arrays import Count, Flag, Scalar, Vector, count, dot, finite_or, probe
+from .._arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    count,
+    dot,
+    explicit_closure,
+    finite_or,
+    norm,
+    probe,
+    when,
+)
 from .._form import Form
-from .._matrices import Matrix
+from .._matrices import FunctionMatrix, Matrix
 from ._bicgstab import BiCGStab
+from ._dense import Dense
 from ._system import Inverse, Site
 
 _MOST_CG_STEPS = 20_000
 
 
 class Adaptive(BiCGStab):
-    is_symmetric: Flag | None
+    """If `may_factorise`, a system that defeats both is solved by a dense factorisation."""
 
-    def __init__(self) -> None:
+    is_symmetric: Flag | None
+    may_factorise: bool
+
+    def __init__(self, may_factorise: bool) -> None:
         super().__init__()
-        self.is_symmetric = None
+        self.is_symmetric, self.may_factorise = None, may_factorise
 
     def _suited_to(self, form: Form, x: Vector, w: Vector) -> "Adaptive":
         if not form.is_explicit or form.swapped is not None:
@@ -37,6 +54,8 @@ class Adaptive(BiCGStab):
 
     def _prepare(self, matrix: Matrix, site: Site) -> Inverse:
         general = super()._prepare(matrix, site)
+        if self.may_factorise:
+            general = _with_dense_fallback(general, matrix, site)
         if self.is_symmetric is None:
             return general
 
@@ -55,6 +74,25 @@ class Adaptive(BiCGStab):
             return u, steps + more
 
         return inverse
+
+
+def _with_dense_fallback(iterative: Inverse, matrix: Matrix, site: Site) -> Inverse:
+    def inverse(rhs: Vector, atol: Scalar, transposed: bool = False) -> tuple[Vector, Count]:
+        operator = matrix.transpose() if transposed else matrix
+        u, steps = iterative(rhs, atol, transposed)
+        failed = ~(norm(operator @ u - rhs) <= 2 * atol) & (atol < jnp.inf)
+
+        def factorise(u: Vector) -> Vector:
+            flat = FunctionMatrix(lambda v: (operator @ v.reshape(u.shape)).ravel(), u.ravel())
+            return Dense()._prepare(flat, site)(rhs.ravel(), atol)[0].reshape(u.shape)
+
+        # Member by member, or else a large batch would reserve room for a matrix each.
+        closure = explicit_closure(lambda: when(failed, factorise, u))
+        arrays, rest = eqx.partition(closure, eqx.is_array)
+        one_by_one = jax.custom_batching.sequential_vmap(lambda arrays: eqx.combine(arrays, rest)())
+        return when(failed, lambda _: one_by_one(arrays), u), steps + count(failed)
+
+    return inverse
 
 
 class _State(NamedTuple):

@@ -5,6 +5,7 @@ import jax
 from .._form import Affine
 from .._layout import Posed
 from .._matrices import DenseMatrix, SparseMatrix
+from .._sharding import shard_count
 from ._adaptive import Adaptive
 from ._dense import MAX_SIZE, Dense
 from ._sparse_lu import SparseLU
@@ -13,7 +14,7 @@ from ._system import LinearSolver
 # Up to this many unknowns, a dense factorisation costs milliseconds whatever the storage.
 SMALL = 400
 # Up to this many, it is still affordable where nothing better is at hand.
-MEDIUM = 2500
+MEDIUM = 2000
 # A sparse matrix with a larger share of its entries filled is dense in all but name.
 _CROWDED = 0.1
 
@@ -24,12 +25,13 @@ def choose_linear(posed: Posed) -> LinearSolver:
         return Dense()
     blocks = function.blocks if isinstance(function, Affine) else ()
     if blocks and all(isinstance(block, DenseMatrix) for block in blocks):
-        return Dense() if n <= MAX_SIZE else Adaptive()
+        return Dense() if n <= MAX_SIZE else Adaptive(may_factorise=False)
     entries = [block.values.size for block in blocks if isinstance(block, SparseMatrix)]
     if not entries:
-        return Adaptive()
+        # A dense matrix would gather a sharded problem on one device.
+        return Adaptive(may_factorise=n <= MEDIUM and shard_count() == 1)
     if sum(entries) > _CROWDED * n * n and n <= MAX_SIZE:
         return Dense()
     if jax.default_backend() == "cpu":
         return SparseLU()
-    return Dense() if n <= MEDIUM else Adaptive()
+    return Dense() if n <= MEDIUM else Adaptive(may_factorise=False)
