@@ -16,15 +16,13 @@ from ._arrays import (
     norm,
     positive_or,
     probe,
-    sharded_as,
     when,
 )
 from ._form import Form, Iterate
+from ._gauge import Gauge, by_group, groups, measure_gauge
 
 # Rounding error in a row, in units of ε times the size of the row's largest term.
 _ROUNDING = 8
-# A coordinate of order 1 at which no ordinary formula happens to vanish.
-_GENERIC = 0.8862
 
 
 class Verdict(NamedTuple):
@@ -34,54 +32,6 @@ class Verdict(NamedTuple):
     w: Vector
     residual: Scalar
     tol: Scalar
-
-
-class Gauge(NamedTuple):
-    """A problem's sizes, taken at points that do not depend on the start."""
-
-    scale: Scalar  # how far from solved the problem is at the origin
-    data_scale: Scalar  # the largest term at the origin, whether violated or not
-    offsets: Vector  # each row's size at the origin
-    lengths: tuple[Scalar, ...]  # how far x, and w if the function reads it, move to change it so
-
-
-def _read_parts(form: Form, x: Vector, w: Vector) -> tuple[Vector, ...]:
-    """x and w with zeros where the function does not read them."""
-    if not form.is_explicit:
-        return (x, w) if form.free_rows is None else (x, jnp.where(form.free_rows, 0, w))
-    if form.swapped is None:
-        return (x,)
-    return jnp.where(form.swapped, 0, x), jnp.where(form.swapped, w, 0)
-
-
-def measure_gauge(form: Form, like: Vector) -> Gauge:
-    zero, one = (sharded_as(like, jnp.full_like(like, value)) for value in (0, 1))
-    origin = form.box.clip(zero)
-    at_origin = form.settle(form.evaluate(origin, zero))
-    offsets, violation = jnp.abs(at_origin.value), form.violation(at_origin)
-    generic = form.box.inset(_GENERIC * one, _GENERIC), _GENERIC * one
-    jacobian = form.function_jacobian(*generic)
-    directions = [(one, zero), (zero, one)][: len(_read_parts(form, one, one))]
-    slopes = [jacobian.matrix(*direction).row_sizes(probes=1) for direction in directions]
-    steepest = [finite_or(largest(slope), 0) for slope in slopes]
-
-    scale, data_scale = largest(violation), largest(offsets)
-    if form.swapped is not None:
-        # To meet the constraints x must move, which costs the gradient this much.
-        reach = largest(jnp.where(form.swapped, violation / positive_or(slopes[0], jnp.inf), 0))
-        scale = jnp.maximum(scale, reach * largest(jnp.where(form.swapped, 0, slopes[0])))
-    scale = positive_or(scale, data_scale)
-    if not form.is_affine:
-        # The origin may be near a pole, or outside the function's domain.
-        elsewhere = jnp.abs(form.evaluate(*generic).value)
-        other_scale = positive_or(jnp.fmax(largest(elsewhere), steepest[0]), jnp.inf)
-        usable = all_finite(offsets) & (scale <= 10 * other_scale)
-        offsets = jnp.where(usable, offsets, finite_or(elsewhere, 0))
-        scale, data_scale = (jnp.where(usable, v, other_scale) for v in (scale, data_scale))
-    scale = positive_or(scale, positive_or(steepest[0], 1))
-    data_scale = jnp.fmax(data_scale, steepest[0] * largest(_read_parts(form, origin, zero)[0]))
-    lengths = tuple(scale / positive_or(slope, jnp.inf) for slope in steepest)
-    return Gauge(scale, jnp.maximum(scale, finite_or(data_scale, 0)), offsets, lengths)
 
 
 def _relative_tol(like: Vector) -> float:
@@ -143,21 +93,22 @@ class Target(NamedTuple):
         relative, mismatch = _relative_tol(x), form.settled_mismatch(settled)
         sizes = [
             jnp.maximum(largest(part), length)
-            for part, length in zip(_read_parts(form, x, w), gauge.lengths, strict=True)
+            for part, length in zip(groups(form, x, w), gauge.lengths, strict=True)
         ]
         # An unknown near zero still has a share of the others' size to be measured against.
-        spans = jnp.abs(x) + 0.01 * sizes[0], jnp.abs(w) + 0.01 * sizes[-1]
+        x_size, w_size = by_group(form, sizes)
+        spans = jnp.abs(x) + 0.01 * x_size, jnp.abs(w) + 0.01 * w_size
         terms = form.function_jacobian(x, w).matrix(*spans).row_sizes()
         if form.is_affine:
             own_scale = positive_or(10 * terms + gauge.offsets, jnp.inf)
         else:
             # Slopes vanish at a multiple root, which Newton's method nears only linearly.
             own_scale = jnp.fmax(
-                100 * terms, by_precision(x, double=1e-6, single=1e-2) * gauge.scale
+                100 * terms, by_precision(x, double=1e-6, single=1e-2) * gauge.least_scale
             )
         rounding = jnp.fmin(_ROUNDING * epsilon(x) * (terms + gauge.offsets), _ceiling(gauge))
         row_slack = jnp.maximum(relative * jnp.minimum(gauge.scale, own_scale), rounding)
-        x_slack, w_slack = (relative * jnp.fmin(gauge.scale, sizes[k]) for k in (0, -1))
+        x_slack, w_slack = (relative * jnp.fmin(gauge.scale, size) for size in (x_size, w_size))
         if form.is_explicit:
             x_slack, w_slack = form.swap(form.swap(x_slack, w_slack)[0], row_slack)
         elif form.free_rows is not None:
