@@ -12,6 +12,7 @@ from ._arrays import constant, count, explicit_closure
 from ._compile import call_compiled
 from ._derivative import differentiable
 from ._driver import Solver, Tally, Task
+from ._gauge import measure_gauge
 from ._interleave import posing_for
 from ._methods.auto import Auto
 from ._problems import data
@@ -22,7 +23,7 @@ from ._settings import choice_setting, instance_setting, integer_setting, real_s
 from ._sharding import shard_count, spec_among, with_inferred_sharding
 from ._solution import BadDataError, Point, Solution, SolveError, is_traced
 from ._status import INPUT_FAULTS, Status
-from ._tolerance import Target, measure_gauge
+from ._tolerance import Target
 from .linear._choice import choose_linear
 from .linear._iterative import Iterative
 from .linear._system import LinearSolver
@@ -173,6 +174,9 @@ def traced_solve(
     # A direct solver gathers anyway, and may hold a sparsity pattern in the user's order.
     with posing_for(shard_count() if isinstance(solver.linear, Iterative | None) else 1):
         posed = problem._pose(start)
+    if shard_count() > 1:
+        # XLA copies a constant start for each use, and not every copy would learn its sharding.
+        posed = posed._replace(x=jax.lax.optimization_barrier(constant(posed.x)))
     tol, max_steps, smoothing = limits
     tol, smoothing = data.cast((tol, smoothing), posed.x.dtype)
     form = posed.form._replace(box=posed.form.box._replace(smoothing=smoothing))
