@@ -42,7 +42,9 @@ def certified_status(form: Form, iterate: Iterate) -> Count:
 
     # Iterates run away along a certificate, and a residual that cannot shrink is one too.
     x, w = form.project(iterate.x, iterate.w)
-    runaway, stuck = -form.inputs(x, w)[0], form.mismatch(Iterate(x, w, iterate.value))
+    assert form.units is not None
+    runaway = -form.inputs(*form.to_user(x, w))[0] * form.units.rows
+    stuck = form.mismatch(Iterate(x, w, iterate.value))
     candidates = jnp.stack([runaway, stuck])
     if form.swapped is None:
         found = jax.vmap(proves)(candidates).any()

@@ -83,6 +83,7 @@ class Method(eqx.Module):
     # times its lowest value.
     patience: ClassVar[int]
     progress: ClassVar[float] = 0.9
+    can_run_away: ClassVar[bool] = True
 
     @abc.abstractmethod
     def init(self, stage: Stage, start: Iterate) -> Any: ...
@@ -158,6 +159,8 @@ def drive(
         k = loop.k + 1
         state, report = method.step(stage._replace(active=goes_on(loop)), loop.state, k)
         verdict = task.target.judge(form.iterate_to_user(method.iterate(form, state)))
+        if form.is_affine and method.can_run_away:
+            verdict = task.target.distrust(verdict)
         tally = _record(loop.tally, verdict, report, code)
         if task.on_step is not None:
             jax.debug.callback(task.on_step, tally.steps, verdict.residual)

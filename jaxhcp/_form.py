@@ -66,7 +66,8 @@ class Form(NamedTuple):
 
     An explicit form's function takes one vector and each row defines the other member of its pair:
     w from x, or x from w in the rows marked `swapped`. Otherwise the function takes x and w, and
-    only the rows marked `free_rows`, those of the free variables, define their w.
+    only the rows marked `free_rows`, those of the free variables, define their w. In an
+    optimisation problem, the rows marked `constraints` read multipliers, which have other units.
     """
 
     function: Callable[..., Vector]
@@ -74,6 +75,7 @@ class Form(NamedTuple):
     is_explicit: bool
     swapped: Mask | None = None
     free_rows: Mask | None = None
+    constraints: Mask | None = None
     units: Units | None = None
 
     @property

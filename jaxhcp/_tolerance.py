@@ -75,6 +75,26 @@ class Target(NamedTuple):
         tol = when(residual <= loosest, lambda _: self._default_tol(settled), tol)
         return Verdict(x, w, residual, tol)
 
+    def distrust(self, verdict: Verdict) -> Verdict:
+        """Withdraw a pass that rounding may have granted, by raising the residual to its error.
+
+        On an affine problem with no solution, a singular system can throw x so far that the data
+        rounds away beside it, and the computed residual may then be zero by chance.
+        """
+        form, (x, w, residual, tol) = self.form, verdict
+
+        def with_rounding(residual: Scalar) -> Scalar:
+            errors = epsilon(x) * form.function_jacobian(x, w).matrix(x, w).row_sizes()
+            # A row that is slack by more than its error decides nothing.
+            error = largest(jnp.where(jnp.abs(form.defined(0 * x, w)) > 4 * errors, 0, errors))
+            data = largest(form.evaluate(form.box.clip(0 * x), 0 * w).value)
+            if form.swapped is not None:
+                data = jnp.maximum(data, largest(jnp.where(form.swapped, x, 0)))
+            drowned = (error > 100 * tol) & (error > 1e-3 * positive_or(data, jnp.inf))
+            return jnp.where(drowned, error, residual)
+
+        return verdict._replace(residual=when(residual <= tol, with_rounding, residual))
+
     def _product_tol(self) -> Scalar:
         if self.tol is not None:
             return self.tol

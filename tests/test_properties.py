@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from checks import assert_solves_lcp, planted_lcp, qp_residual
 
-from jaxhcp import HLCP, LCP, NCP, QP, Status, gallery, solve
+from jaxhcp import HLCP, LCP, NCP, NLP, QP, Status, gallery, solve
 
 SEEDS = range(20)
 KINDS = ["strict", "degenerate", "rank-deficient", "badly scaled"]
@@ -92,6 +92,16 @@ def test_lcps_without_a_solution_never_succeed():
     assert certified >= 0.9 * len(SEEDS)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("tol", [None, 1e-4])
+def test_rounding_grants_no_success_far_from_the_data(dtype, tol):
+    # Each M is singular but for rounding, so a Newton step lands where q is lost beside Mx.
+    v = np.array([(i / 7, -j / 9) for i in range(1, 25) for j in range(1, 25)])
+    Ms = dtype(v[:, :, None] * v[:, None, :])
+    solutions = jax.lax.map(lambda M: solve(LCP(M, -np.ones(2, dtype)), tol=tol, throw=False), Ms)
+    assert not solutions.success.any()
+
+
 def test_solvable_problems_are_not_called_infeasible():
     # Every start that the solver tries is far from the only solution.
     M = np.diag(np.r_[1e-7, np.ones(N - 1)])
@@ -145,6 +155,20 @@ def test_scaling_a_function_or_a_qp(factor):
         )
         larger = solve(QP(P, factor * q, A, factor * lower, factor * upper))
         np.testing.assert_allclose(larger.x / factor, x, atol=1e-5)
+
+
+def _distance(x, args):
+    return args[0] * jnp.sum((x - args[1]) ** 2)
+
+
+def _inside_ball(x, args):
+    return 1 - x @ x
+
+
+@pytest.mark.parametrize("weight", [1e-9, 1.0, 1e9])
+def test_the_weight_of_an_objective_does_not_move_its_minimum(weight):
+    problem = NLP(_distance, inequality=_inside_ball, args=(weight, np.array([3.0, 4.0])))
+    np.testing.assert_allclose(solve(problem, np.zeros(2)).x, [0.6, 0.8], atol=1e-5)
 
 
 def test_a_large_row_or_slack_entry_hides_no_small_one():

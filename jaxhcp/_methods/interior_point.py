@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._arrays import (
     Count,
@@ -136,7 +136,9 @@ class InteriorPoint(ScaledMethod):
             alpha_break = 1 / jnp.max(shrinkage, initial=epsilon(x))
             return _Step(dx, dw, d_gaps, d_pushes, alpha_break, linear_steps)
 
-        d = _corrected_step(newton, state, bounds, floor, may_correct=~starts_afresh)
+        # Curvature can keep H from falling as fast as the products, which then block every step.
+        least_centre = 0.0 if form.is_affine else 0.1 * jnp.minimum(jnp.mean(jnp.abs(h)), 1)
+        d = _corrected_step(newton, state, bounds, floor, least_centre, ~starts_afresh)
         reach = jnp.minimum(d.alpha_break, 1)
         # A blocked step stays further from the boundary, so that the next one has room.
         alpha_max = jnp.minimum((0.9 + 0.099 * reach) * d.alpha_break, 1)
@@ -207,6 +209,7 @@ def _corrected_step(
     state: _State,
     bounds: _Bounds,
     floor: Sides,
+    least_centre: ArrayLike,
     may_correct: Flag,
 ) -> _Step:
     """Mehrotra's predictor and corrector, then Gondzio's correctors while the step is short."""
@@ -219,7 +222,9 @@ def _corrected_step(
         ahead = jnp.where(is_predictor, reach, jnp.minimum(1.5 * reach + 0.1, 1))
         products = (gaps + ahead * d.gaps) * (pushes + ahead * d.pushes) - floor
         centring = jnp.clip(bounds.mean(products) / positive_or(excess, jnp.inf), 0, 1) ** 3
-        centre = jnp.where(is_predictor, centring * jnp.maximum(excess, 0), previous.centre)
+        centre = jnp.where(
+            is_predictor, jnp.maximum(centring * excess, least_centre), previous.centre
+        )
         # After a short predictor step, its second-order term is no guide to the full one.
         mehrotra = centre - jnp.where(reach < 0.1, reach, 1) * d.gaps * d.pushes
         gondzio = jnp.maximum(

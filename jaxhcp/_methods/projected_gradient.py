@@ -8,6 +8,8 @@ from .._arrays import Count, Scalar, Vector, dot, largest, positive_or
 from .._driver import Method, Report, Stage
 from .._form import Form, Iterate
 
+_LONGEST = 100
+
 
 class _State(NamedTuple):
     x: Vector
@@ -22,6 +24,7 @@ class ProjectedGradient(Method):
     name: ClassVar[str] = "ProjectedGradient"
     patience: ClassVar[int] = 10
     progress: ClassVar[float] = 0.5
+    can_run_away: ClassVar[bool] = False
 
     def init(self, stage: Stage, start: Iterate) -> _State:
         one = jnp.ones_like(start.x)
@@ -39,5 +42,6 @@ class ProjectedGradient(Method):
         # The shorter of the two classic lengths, over the entries that moved: the longer can cycle.
         change = jnp.where(to_x != x, to_w - w, 0)
         length = positive_or(dot(to_x - x, change) / dot(change * inverse_diagonal, change), 0.7)
+        length = jnp.minimum(length, _LONGEST)
         report = Report(largest(form.box.natural(to_x, to_w)), 0, alpha=state.length)
         return _State(to_x, to_w, inverse_diagonal, length), report

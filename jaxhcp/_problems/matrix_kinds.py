@@ -132,11 +132,13 @@ class QP(Problem):
             return jnp.concatenate([jnp.full_like(q, free), per_row + bound])
 
         # The pairs are (x, 0) and (Ax, −y), and a constraint's row defines the first member.
+        is_constraint = jnp.arange(n + m) >= n
         form = Form(
             Affine((saddle(P.symmetric_part(), A, n, m),), jnp.concatenate([q, per_row])),
             Box(after_free(rows.lower, -math.inf), after_free(rows.upper, math.inf)),
             is_explicit=True,
-            swapped=jnp.arange(n + m) >= n,
+            swapped=is_constraint,
+            constraints=is_constraint,
         )
         x, y = _flat_start(start, "x", q), _flat_start(start, "y", per_row)
         x = jnp.zeros_like(q) if x is None else x

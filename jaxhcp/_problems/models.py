@@ -107,6 +107,9 @@ class Model(Problem):
             for_x = primal.conform(given, "start has for w", "one for each entry of x")
             w = unknowns.flatten((for_x, constraints(x)))
         form = Form(explicit_closure(conditions, z), box, is_explicit=True)
+        if unknowns.size > primal.size:
+            marks = jax.tree.map(jnp.zeros_like, x), jax.tree.map(jnp.ones_like, y)
+            form = form._replace(constraints=unknowns.flatten(marks) > 0)
         return Posed(form, z, w, unknowns, unknowns, answer)
 
 
