@@ -16,6 +16,7 @@ from ._form import Form, Iterate
 from ._solution import METHOD_NAMES, History
 from ._status import RUNNING, Status
 from ._tolerance import Target, Verdict
+from .linear._iterative import Iterative
 from .linear._system import LinearSolver
 
 
@@ -150,6 +151,7 @@ def drive(
     start = form.iterate_from_user(start)
     linear = task.linear._suited_to(form, start.x, start.w)
     stage = Stage(form, linear, tally.is_running, accuracy, tally.steps)
+    can_run_away = method.can_run_away and (form.is_affine or not isinstance(linear, Iterative))
     code, patience, progress = method.traits()
 
     def goes_on(loop: _Loop) -> Flag:
@@ -159,7 +161,7 @@ def drive(
         k = loop.k + 1
         state, report = method.step(stage._replace(active=goes_on(loop)), loop.state, k)
         verdict = task.target.judge(form.iterate_to_user(method.iterate(form, state)))
-        if form.is_affine and method.can_run_away:
+        if can_run_away:
             verdict = task.target.distrust(verdict)
         tally = _record(loop.tally, verdict, report, code)
         if task.on_step is not None:

@@ -78,7 +78,7 @@ class Target(NamedTuple):
     def distrust(self, verdict: Verdict) -> Verdict:
         """Withdraw a pass that rounding may have granted, by raising the residual to its error.
 
-        On an affine problem with no solution, a singular system can throw x so far that the data
+        On a problem with no solution, a singular system can throw x so far that the data
         rounds away beside it, and the computed residual may then be zero by chance.
         """
         form, (x, w, residual, tol) = self.form, verdict

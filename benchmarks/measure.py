@@ -1,0 +1,57 @@
+"""Timing with the compile apart, each case in a process of its own so that its peak memory shows."""
+
+import multiprocessing
+import re
+import resource
+import statistics
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    seconds: float  # the median
+    cores: float  # CPU seconds per second
+    compile_seconds: float
+    peak_bytes: int
+    result: Any
+
+
+def peak_memory() -> int:
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage would include the peak of the parent process
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def time_calls(function, *arguments, budget: float = 3.0, most: int = 200) -> Timing:
+    """Call once to warm up, then for about `budget` seconds and at least three times."""
+    began = time.perf_counter()
+    result = jax.block_until_ready(function(*arguments))
+    first = time.perf_counter() - began
+    times, cpu = [], time.process_time()
+    while len(times) < 3 or (sum(times) < budget and len(times) < most):
+        began = time.perf_counter()
+        result = jax.block_until_ready(function(*arguments))
+        times.append(time.perf_counter() - began)
+    median, cores = statistics.median(times), (time.process_time() - cpu) / sum(times)
+    return Timing(median, cores, max(first - median, 0), peak_memory(), result)
+
+
+def _in_float64(devices, function, arguments):
+    jax.config.update("jax_enable_x64", True)
+    if devices:
+        jax.config.update("jax_num_cpu_devices", devices)
+    return jax.device_get(function(*arguments))
+
+
+def isolated(function, *arguments, cpu_devices: int | None = None):
+    """`function(*arguments)` in a new process, in float64."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_in_float64, cpu_devices, function, arguments).result()

@@ -1,0 +1,165 @@
+"""How many problems each method solves: `python -m benchmarks.robustness [SET ...] [--write]`.
+
+A problem counts as solved if the solver says so and a check outside the solver agrees.
+"""
+
+import argparse
+import importlib.util
+import statistics
+import time
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+import jaxhcp
+from jaxhcp import gallery
+
+from . import classics
+from . import problem_sets as sets
+from .problem_sets import Case
+from .report import console, duration, publish
+
+METHODS = ("Auto", "Semismooth", "InteriorPoint", "NIDP", "NE", "PGIN", "CNIDP")
+RANDOM_STARTS = 50
+
+
+def _qps(collection: str, max_size: float = np.inf, dtype=np.float64) -> Iterator[Case]:
+    for path in sets.qp_paths(sets.data_folder(), collection, max_size):
+        yield sets.qp_case(path, dtype)
+
+
+def _random_starts() -> Iterator[Case]:
+    experiments = [(gallery.problem1(1000), 0, 20), (gallery.problem2(1000), 1, 50)]
+    experiments += [(gallery.problem3(2500, phi), 1, 50) for phi in range(4)]
+    for number, ((problem, start, _), low, high) in enumerate(experiments):
+
+        def is_solved(solution, problem=problem):
+            x, w = solution.x, solution.w
+            if isinstance(problem, jaxhcp.NCP):
+                return sets.natural_residual(x, problem.F(x, problem.args)) <= 1e-5
+            mismatch = np.abs(problem.H(x, None, w, problem.args)).max()
+            return max(mismatch, sets.natural_residual(x, w)) <= 1e-5
+
+        draws = np.random.default_rng(number).uniform(low, high, (RANDOM_STARTS, 2, *start.x.shape))
+        for x, w in draws:
+            yield Case(f"experiment {number}", problem, jaxhcp.Point(x, w=w), is_solved)
+
+
+SETS = {
+    "lcp": ("LCPs", lambda: sets.lcp_cases(sets.data_folder())),
+    "disguised": ("LCPs, permuted and scaled", lambda: sets.lcp_cases(sets.data_folder(), 0)),
+    "mpc": ("QPs: mpc", lambda: _qps("mpc")),
+    "mpc32": ("QPs: mpc in float32", lambda: _qps("mpc", dtype=np.float32)),
+    "free": ("QPs: free_for_all", lambda: _qps("free_for_all")),
+    "maros": ("QPs: small Maros-Mészáros", lambda: _qps("maros_meszaros", 2500)),
+    "classics": ("Classics", lambda: (c for f in classics.FAMILIES.values() for c in f())),
+    "economies": (
+        "Economies",
+        lambda: map(sets.economy, sorted(sets.data_folder().glob("economies/*.npz"))),
+    ),
+    "starts": ("The paper's random starts", _random_starts),
+}
+
+
+def _size(case: Case) -> tuple:
+    return tuple(np.shape(leaf) for leaf in jax.tree.leaves(case.problem))
+
+
+def score(method: str, cases: list[Case]) -> tuple[int, int]:
+    """How many were solved, and how many successes the outside check rejected."""
+    solved = rejected = 0
+    solver, size = getattr(jaxhcp, method)(), None
+    for case in sorted(cases, key=_size):
+        if _size(case) != size:  # hundreds of compiled programs would exhaust the memory maps
+            size = _size(case)
+            jax.clear_caches()
+        # A start on the boundary would hold the paper's methods there.
+        is_bare = case.start is None and issubclass(type(solver), jaxhcp.NIDP)
+        solution = jaxhcp.solve(case.problem, 1.0 if is_bare else case.start, solver, throw=False)
+        is_right = case.solvable and case.is_solved(solution)
+        solved += bool(solution.success and is_right)
+        rejected += bool(solution.success and not is_right)
+        if bool(solution.success) != is_right or (method == "Auto" and is_right != case.solvable):
+            console.print(f"{method}, {case.name}: {solution.status}, outside check {is_right}")
+    return solved, rejected
+
+
+def by_method(names: list[str], methods: list[str], write: bool) -> None:
+    rows = []
+    for name in names:
+        label, load = SETS[name]
+        cases = list(load())
+        scores = [score(method, cases) for method in methods]
+        cells = [f"{solved}" + f" (+{rejected})" * bool(rejected) for solved, rejected in scores]
+        rows.append([label, sum(case.solvable for case in cases), *cells])
+        console.print(*rows[-1])
+    publish("robustness.md", "methods", ["Set", "Solvable", *methods], rows, write)
+
+
+def maros_meszaros(write: bool) -> None:
+    """The whole set with default options, beside PIQP. Our time leaves out compiling."""
+    has_piqp = importlib.util.find_spec("piqp") is not None
+    if has_piqp:
+        from .peers import piqp_sparse
+    else:
+        console.print('piqp is missing. Install it with: pip install ".[bench]"')
+    rows, ours, theirs = [], [], []
+    for path in sets.qp_paths(sets.data_folder(), "maros_meszaros"):
+        case, data = sets.qp_case(path), sets.load_qp(path)
+        began = time.perf_counter()
+        program = jax.jit(lambda p: jaxhcp.solve(p, throw=False)).lower(case.problem).compile()
+        compiled = time.perf_counter()
+        solution = jax.block_until_ready(program(case.problem))
+        ended = time.perf_counter()
+        jax.clear_caches()
+        outcome = str(solution.status) if not solution.success else "solved"
+        if solution.success and not case.is_solved(solution):
+            outcome = "objective off"
+        elif solution.success and ended - began > 60:
+            outcome = "too slow"
+        ours += [ended - compiled] * (outcome == "solved")
+        peer = "missing"
+        if has_piqp:
+            run = piqp_sparse.prepare(*(data[key] for key in ("P", "q", "A", "lower", "upper")))
+            started = time.perf_counter()
+            x, _ = run()
+            seconds = time.perf_counter() - started
+            theirs += [seconds] * sets.qp_is_solved(data, x)
+            peer = duration(seconds)
+        size = sum(data["A"].shape)
+        rows.append([case.name, size, outcome, solution.steps, duration(ended - compiled), peer])
+        console.print(*rows[-1])
+    summary = [
+        [
+            name,
+            f"{len(times)} of {len(rows)}",
+            duration(statistics.median(times)),
+            duration(max(times)),
+        ]
+        for name, times in (("jaxhcp", ours), ("PIQP", theirs))
+        if times
+    ]
+    publish("robustness.md", "summary", ["Solver", "Solved", "Median", "Slowest"], summary, write)
+    header = ["Problem", "Variables + constraints", "Outcome", "Steps", "jaxhcp", "PIQP"]
+    publish("robustness.md", "maros", header, rows, write)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sets", nargs="*", help=f"any of {', '.join(SETS)}; all by default")
+    parser.add_argument("--method", action="append", choices=METHODS, help="all by default")
+    parser.add_argument("--sparse", action="store_true", help="time all of Maros-Mészáros instead")
+    parser.add_argument("--write", action="store_true", help="update docs/robustness.md")
+    options = parser.parse_args()
+    if unknown := set(options.sets) - set(SETS):
+        parser.error(f"no such set: {', '.join(unknown)}")
+    jax.config.update("jax_enable_x64", True)
+    if options.sparse:
+        maros_meszaros(options.write)
+    else:
+        by_method(options.sets or list(SETS), options.method or list(METHODS), options.write)
+
+
+if __name__ == "__main__":
+    main()
