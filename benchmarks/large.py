@@ -14,11 +14,18 @@ from .peers import petsc
 from .report import console, duration, megabytes, publish
 
 TOL = 1e-6
+
+
+def _problem3_on_its_grid(n: int):
+    example, m = gallery.problem3(n, phi=3), math.isqrt(n)
+    return example._replace(start=jax.tree.map(lambda v: v.reshape(m, m), example.start))
+
+
 EXAMPLES = {
     "1": gallery.problem1,
     "1b": gallery.problem1b,
     "2": gallery.problem2,
-    "3": lambda n: gallery.problem3(n, phi=3),
+    "3": _problem3_on_its_grid,
     "obstacle": gallery.obstacle,
 }
 SOLVERS = {

@@ -1,4 +1,4 @@
-"""Timing with the compile apart, each case in a process of its own so that its peak memory shows."""
+"""Timing with the compile apart, each case in its own process so that its peak memory shows."""
 
 import multiprocessing
 import re

@@ -5,9 +5,12 @@ A problem counts as solved if the solver says so and a check outside the solver 
 
 import argparse
 import importlib.util
+import os
 import statistics
 import time
+from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -17,6 +20,7 @@ from jaxhcp import gallery
 
 from . import classics
 from . import problem_sets as sets
+from .measure import isolated
 from .problem_sets import Case
 from .report import console, duration, publish
 
@@ -66,34 +70,44 @@ def _size(case: Case) -> tuple:
     return tuple(np.shape(leaf) for leaf in jax.tree.leaves(case.problem))
 
 
-def score(method: str, cases: list[Case]) -> tuple[int, int]:
-    """How many were solved, and how many successes the outside check rejected."""
-    solved = rejected = 0
-    solver, size = getattr(jaxhcp, method)(), None
-    for case in sorted(cases, key=_size):
+def score(method: str, names: list[str]) -> tuple[Counter, Counter]:
+    """For each set, how many were solved, and how many successes the outside check rejected."""
+    solved, rejected, size = Counter(), Counter(), None
+    kind = getattr(jaxhcp, method)
+    is_from_paper = issubclass(kind, jaxhcp.NIDP)
+    # As in the paper's tables, so that a hopeless solve ends soon.
+    is_capped = is_from_paper and method != "NE"
+    solver = kind(linear=jaxhcp.linear.CGS(max_steps=100)) if is_capped else kind()
+    # Dense solves on these would take hours.
+    names = [name for name in names if (method, name) != ("NE", "starts")]
+    cases = [(name, case) for name in names for case in SETS[name][1]()]
+    for name, case in sorted(cases, key=lambda pair: _size(pair[1])):
         if _size(case) != size:  # hundreds of compiled programs would exhaust the memory maps
             size = _size(case)
             jax.clear_caches()
         # A start on the boundary would hold the paper's methods there.
-        is_bare = case.start is None and issubclass(type(solver), jaxhcp.NIDP)
-        solution = jaxhcp.solve(case.problem, 1.0 if is_bare else case.start, solver, throw=False)
+        start = 1.0 if is_from_paper and case.start is None else case.start
+        solution = jaxhcp.solve(case.problem, start, solver, throw=False)
         is_right = case.solvable and case.is_solved(solution)
-        solved += bool(solution.success and is_right)
-        rejected += bool(solution.success and not is_right)
-        if bool(solution.success) != is_right or (method == "Auto" and is_right != case.solvable):
-            console.print(f"{method}, {case.name}: {solution.status}, outside check {is_right}")
+        solved[name] += bool(solution.success and is_right)
+        rejected[name] += bool(solution.success and not is_right)
+        if (solution.success and not is_right) or (method == "Auto" and not solution.success):
+            console.print(f"{method}, {name}, {case.name}: {solution.status}, check {is_right}")
+    console.print(method, dict(solved))
     return solved, rejected
 
 
 def by_method(names: list[str], methods: list[str], write: bool) -> None:
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        scores = list(pool.map(lambda method: isolated(score, method, names), methods))
     rows = []
     for name in names:
         label, load = SETS[name]
-        cases = list(load())
-        scores = [score(method, cases) for method in methods]
-        cells = [f"{solved}" + f" (+{rejected})" * bool(rejected) for solved, rejected in scores]
-        rows.append([label, sum(case.solvable for case in cases), *cells])
-        console.print(*rows[-1])
+        cells = [
+            f"{solved.get(name, 'not run')}" + f" (+{rejected[name]})" * bool(rejected[name])
+            for solved, rejected in scores
+        ]
+        rows.append([label, sum(case.solvable for case in load()), *cells])
     publish("robustness.md", "methods", ["Set", "Solvable", *methods], rows, write)
 
 

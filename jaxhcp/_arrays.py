@@ -88,13 +88,36 @@ def select(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
 
 
 def when(needed: Flag, update: Callable[[Tree], Tree], carry: Tree) -> Tree:
-    """`update(carry) if needed else carry`.
+    """`update(carry) if needed else carry`, skipped under `vmap` when no member needs it.
 
-    Under `vmap` a `cond` runs both branches, whereas this loop is skipped when no member needs it.
+    A plain `cond` would run both branches there. A loop of at most one trip would not, but XLA
+    moves work that does not depend on the carry out of a loop, and then always does it.
     """
-    return lax.while_loop(
-        lambda state: state[0], lambda state: (jnp.array(False), update(state[1])), (needed, carry)
-    )[1]
+    return lax.cond(
+        _any_member(needed), lambda: _where_needed(needed, update(carry), carry), lambda: carry
+    )
+
+
+@jax.custom_batching.custom_vmap
+def _any_member(needed: Flag) -> Flag:
+    return needed
+
+
+@_any_member.def_vmap
+def _any_of_batch(size: int, is_batched: list, needed: Array) -> tuple[Flag, bool]:
+    return _any_member(needed.any()), False
+
+
+@jax.custom_batching.custom_vmap
+def _where_needed(needed: Flag, updated: Tree, carry: Tree) -> Tree:
+    return updated
+
+
+@_where_needed.def_vmap
+def _where_needed_in_batch(size: int, is_batched: list, *arguments: Any) -> tuple[Any, Any]:
+    axes = jax.tree.map(lambda batched: 0 if batched else None, tuple(is_batched))
+    chosen = jax.vmap(select, axes, axis_size=size)(*arguments)
+    return chosen, jax.tree.map(lambda _: True, chosen)
 
 
 def constant(tree: Tree) -> Tree:

@@ -9,15 +9,27 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from ._arrays import constant
 from ._axes import Axis, batch_axes
 from ._compile import call_compiled
-from ._driver import Solver
+from ._driver import Solver, Tally
+from ._methods.auto import Auto, Opening, has_cheap_opening
 from ._problems.base import Problem
 from ._progress import batch_display
 from ._schedule import Member, largest_chunk, map_members
+from ._screening import derivative_chunk, screen
 from ._sharding import ambient_mesh, batch_mesh, move_to, with_inferred_sharding
 from ._solution import Point, Solution
-from ._solve import Flags, as_point, raise_on_failure, read_call, traced_solve, with_defaults
+from ._solve import (
+    Flags,
+    as_point,
+    raise_on_failure,
+    read_call,
+    traced_search,
+    traced_solution,
+    traced_solve,
+    with_defaults,
+)
 from .linear import Dense
 from .linear._choice import choose_linear
 
@@ -104,12 +116,36 @@ def _solve_members(
         return traced_solve(problem, start, solver, limits, member_flags)
 
     one = [jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype) for stack in stacked]
-    member = eqx.filter_eval_shape(lambda own: _measure(*assemble(own, shared)[:3]), one)
+    member = eqx.filter_eval_shape(lambda own: _measure(*assemble(own, shared)), one)
     chunk_limit = largest_chunk(member, platform)
+    if (
+        platform == "cpu"
+        and member.has_cheap_opening
+        and len(stacked[0])
+        and not (flags.is_warm or flags.progress or flags.history_length is not None)
+    ):
+
+        def search(own: list[Array], shared: list, is_opening: bool) -> Tally:
+            problem, start, solver, limits = assemble(own, shared)
+            solver = Opening(linear=solver.linear) if is_opening else solver
+            return traced_search(problem, start, solver, limits, member_flags)
+
+        def extend(stacked: list[Array], shared: list) -> list:
+            return [*stacked, screen(search, *constant((stacked, shared)), member, chunk_limit)]
+
+        def present(own: list, shared: list) -> Solution:
+            problem, start, solver, limits = assemble(own[:-1], shared)
+            return traced_solution(problem, start, solver, limits, member_flags, own[-1])
+
+        return map_members(
+            present, stacked, shared, derivative_chunk(member), spread, False, extend
+        )
     return map_members(solve_member, stacked, shared, chunk_limit, spread, flags.progress)
 
 
-def _measure(problem: Problem, start: Point | None, solver: Solver) -> Member:
+def _measure(problem: Problem, start: Point | None, solver: Solver, limits: tuple) -> Member:
     posed = problem._pose(start)
-    is_dense = isinstance(solver.linear or choose_linear(posed), Dense)
-    return Member(posed.x.size, posed.x.dtype.itemsize, is_dense)
+    linear = solver.linear or choose_linear(posed)
+    is_plain = isinstance(solver, Auto) and limits[2] is None and posed.x.size > 0
+    opens_cheaply = is_plain and has_cheap_opening(posed.form, linear)
+    return Member(posed.x.size, posed.x.dtype.itemsize, isinstance(linear, Dense), opens_cheaply)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from . import _lapack
 from ._arrays import Count, Flag, Scalar, Vector, by_precision, count, dot, epsilon, finite_or
 from ._matrices import DenseMatrix, Matrix, SparseMatrix
 from .linear import SparseLU
@@ -17,7 +18,7 @@ def rank_cutoff(size: Scalar) -> Scalar:
 
 
 def by_svd(matrix: DenseMatrix, rhs: Vector, size: Scalar) -> Vector:
-    left, values, right = jnp.linalg.svd(finite_or(matrix.array, 0))
+    left, values, right = _lapack.svd(finite_or(matrix.array, 0))
     # The margin covers the error in the estimate that found the matrix singular.
     kept = values > 2 * rank_cutoff(jnp.maximum(size, values[0]))
     return jnp.where(kept, (rhs @ left) / values, 0) @ right

@@ -27,6 +27,7 @@ class Member(NamedTuple):
     unknowns: int
     itemsize: int
     is_dense: bool
+    has_cheap_opening: bool
 
     @property
     def bytes(self) -> int:
@@ -47,11 +48,16 @@ def map_members(
     chunk_limit: int,
     mesh: Any,
     progress: bool,
+    extend: Callable[[list[Array], PyTree], list] | None = None,
 ) -> PyTree:
-    """`vmap(function, (0, None))(stacked, shared)`, in chunks on each of the mesh's devices."""
+    """`vmap(function, (0, None))(stacked, shared)`, in chunks on each of the mesh's devices.
+
+    `extend` first adds stacks that it computes from a device's whole share.
+    """
     size, devices = len(stacked[0]), 1 if mesh is None else mesh.size
     mapped = jax.vmap(function, (0, None))
     if size == 0:
+        assert extend is None
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(mapped, stacked, shared))
     # Equal chunks compile once, and evenly filled ones need the least padding.
     chunks = math.ceil(size / (devices * chunk_limit))
@@ -65,11 +71,15 @@ def map_members(
                 jax.debug.callback(advance_bar, share, jax.tree.leaves(result)[-1])
             return result
 
+        if extend is not None:
+            stacked = extend(stacked, shared)
         if chunk == 1:
             return lax.map(run_chunk, stacked)
         if chunks == 1:
             return run_chunk(stacked)
-        results = lax.map(run_chunk, [v.reshape(chunks, chunk, *v.shape[1:]) for v in stacked])
+        results = lax.map(
+            run_chunk, jax.tree.map(lambda v: v.reshape(chunks, chunk, *v.shape[1:]), stacked)
+        )
         return jax.tree.map(lambda v: lax.collapse(v, 0, 2), results)
 
     run = on_device

@@ -8,12 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ._arrays import constant, count, explicit_closure
+from ._arrays import Scalar, constant, count, explicit_closure
 from ._compile import call_compiled
 from ._derivative import differentiable
 from ._driver import Solver, Tally, Task
+from ._form import Form
 from ._gauge import measure_gauge
 from ._interleave import posing_for
+from ._layout import Posed
 from ._methods.auto import Auto
 from ._problems import data
 from ._problems.base import Problem
@@ -168,19 +170,49 @@ def _solve_on_mesh(
     )
 
 
-def traced_solve(
-    problem: Problem, start: Point | None, solver: Solver, limits: tuple, flags: Flags
-) -> Solution:
+class _Setup(NamedTuple):
+    posed: Posed
+    form: Form
+    linear: LinearSolver
+    tol: Scalar | None
+
+
+def _set_up(problem: Problem, start: Point | None, solver: Solver, limits: tuple) -> _Setup:
     # A direct solver gathers anyway, and may hold a sparsity pattern in the user's order.
     with posing_for(shard_count() if isinstance(solver.linear, Iterative | None) else 1):
         posed = problem._pose(start)
     if shard_count() > 1:
         # XLA copies a constant start for each use, and not every copy would learn its sharding.
         posed = posed._replace(x=jax.lax.optimization_barrier(constant(posed.x)))
-    tol, max_steps, smoothing = limits
+    tol, _, smoothing = limits
     tol, smoothing = data.cast((tol, smoothing), posed.x.dtype)
     form = posed.form._replace(box=posed.form.box._replace(smoothing=smoothing))
-    linear = (solver.linear or choose_linear(posed))._bind(posed)
+    return _Setup(posed, form, (solver.linear or choose_linear(posed))._bind(posed), tol)
+
+
+def traced_solve(
+    problem: Problem, start: Point | None, solver: Solver, limits: tuple, flags: Flags
+) -> Solution:
+    setup = _set_up(problem, start, solver, limits)
+    return _solution(setup, _search(setup, solver, limits[1], flags), flags)
+
+
+def traced_search(
+    problem: Problem, start: Point | None, solver: Solver, limits: tuple, flags: Flags
+) -> Tally:
+    """The first half of `traced_solve`, which no derivative passes through."""
+    return _search(_set_up(problem, start, solver, limits), solver, limits[1], flags)
+
+
+def traced_solution(
+    problem: Problem, start: Point | None, solver: Solver, limits: tuple, flags: Flags, tally: Tally
+) -> Solution:
+    """The second half of `traced_solve`."""
+    return _solution(_set_up(problem, start, solver, limits), tally, flags)
+
+
+def _search(setup: _Setup, solver: Solver, max_steps: ArrayLike, flags: Flags) -> Tally:
+    posed, form, linear, tol = setup
 
     def run() -> Tally:
         gauge = measure_gauge(form, posed.x) if tol is None else None
@@ -190,7 +222,11 @@ def traced_solve(
         return run_solver(task, solver, posed, flags.history_length)
 
     # The derivative comes from the solution alone, so no step is differentiated.
-    tally = constant(explicit_closure(run))()
+    return constant(explicit_closure(run))()
+
+
+def _solution(setup: _Setup, tally: Tally, flags: Flags) -> Solution:
+    posed, form, linear, tol = setup
     x, w, residual, final_tol = tally.best
     success = residual <= final_tol
     point = posed.answer(*differentiable(form, linear, (x, w), success, tol, flags.throw))

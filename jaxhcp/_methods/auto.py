@@ -11,6 +11,7 @@ from .._arrays import Count, Flag, all_finite, count, noise, select, when
 from .._certificate import certified_status
 from .._driver import Method, Solver, Tally, Task, drive, gave_up
 from .._form import Affine, Form, Iterate
+from .._matrices import DenseMatrix
 from .._scaling import equilibrate, scale_uniformly
 from .._status import RUNNING
 from ..linear import Dense
@@ -102,14 +103,16 @@ class Opening(Auto):
 
 
 def has_cheap_opening(form: Form, linear: LinearSolver) -> bool:
-    is_lcp = isinstance(form.function, Affine) and form.is_explicit and form.swapped is None
+    function = form.function
+    is_stored = isinstance(function, Affine) and isinstance(function.blocks[0], DenseMatrix)
+    is_lcp = is_stored and form.is_explicit and form.swapped is None
     return is_lcp and isinstance(linear, Dense) and form.box.smoothing is None
 
 
 def _cheap_opening(task: Task, start: Iterate, tally: Tally) -> Tally:
     """Gradient steps find the active set; beyond tiny sizes, they are cheaper all the way."""
     is_tiny = start.x.size <= TINY
-    tally, _ = drive(task, ProjectedGradient(), task.form, start, tally, 5 if is_tiny else 100)
+    tally, _ = drive(task, ProjectedGradient(), task.form, start, tally, 4 if is_tiny else 100)
     if is_tiny:
         tally = _active_set_from_best(task._replace(linear=Elimination()), tally)
     return tally

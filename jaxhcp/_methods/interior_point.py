@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from .._arrays import (
     Count,
@@ -137,7 +137,9 @@ class InteriorPoint(ScaledMethod):
             return _Step(dx, dw, d_gaps, d_pushes, alpha_break, linear_steps)
 
         # Curvature can keep H from falling as fast as the products, which then block every step.
-        least_centre = 0.0 if form.is_affine else 0.1 * jnp.minimum(jnp.mean(jnp.abs(h)), 1)
+        least_centre = jnp.clip(0.1 * jnp.mean(jnp.abs(h)) - 10 * epsilon(x), 0, 0.1)
+        if form.is_affine or isinstance(stage.linear, Iterative):
+            least_centre = jnp.zeros_like(merit)
         d = _corrected_step(newton, state, bounds, floor, least_centre, ~starts_afresh)
         reach = jnp.minimum(d.alpha_break, 1)
         # A blocked step stays further from the boundary, so that the next one has room.
@@ -209,7 +211,7 @@ def _corrected_step(
     state: _State,
     bounds: _Bounds,
     floor: Sides,
-    least_centre: ArrayLike,
+    least_centre: Scalar,
     may_correct: Flag,
 ) -> _Step:
     """Mehrotra's predictor and corrector, then Gondzio's correctors while the step is short."""

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .. import _lapack
 from .._arrays import (
     Count,
     Flag,
@@ -60,7 +61,7 @@ def _follow_path(stage: Stage, iterate: Iterate) -> tuple[Vector, Vector, Count,
     at_bound = at_lower | jnp.isfinite(upper)
     side = jnp.where(at_lower, 1, -one)
     x = jnp.where(at_lower, lower, jnp.where(at_bound, upper, iterate.x))
-    inverse = jnp.linalg.inv(jnp.where(at_bound, in_w, in_x))
+    inverse = _lapack.inverse(jnp.where(at_bound, in_w, in_x))
     offset = form.mismatch(iterate) + in_x @ (x - iterate.x) - in_w @ iterate.w
     goal = -inverse @ offset
     size = positive_or(largest(goal), 1)

@@ -17,7 +17,7 @@ from .search import backtrack
 _MEMORY = 5
 _DECREASE = 1e-4
 _SHORTEST_STEP = 1e-3
-_LOOSEST_FORCING = 0.1
+_LOOSEST_FORCING = 0.2
 
 
 class _State(NamedTuple):
@@ -63,7 +63,7 @@ class Semismooth(ScaledMethod):
         theta = _forcing(state.merits, k, stage.accuracy)
 
         r, a, b = form.box.fischer_burmeister(x, w)
-        system = PairSystem(form, (x, w), a, b, proximal, balanced=True)
+        system = PairSystem(form, (x, w), a, b, proximal, balanced=True, needs_dw=False)
         solve = system.factor(stage.linear, stage.active)
         dx, dw, linear_steps = solve(form.settled_mismatch(current), r, theta * merit)
         dx, dw = system.shifted(finite_or(dx, 0), finite_or(dw, 0))

@@ -66,11 +66,8 @@ class Adaptive(BiCGStab):
                 site, rhs, jnp.where(self.is_symmetric, atol, jnp.inf)
             )
             converged = converged & self.is_symmetric
-            u, more = lax.cond(
-                converged,
-                lambda: (u, count(0)),
-                lambda: general(rhs, jnp.where(converged, jnp.inf, atol)),
-            )
+            bound = jnp.where(converged, jnp.inf, atol)
+            u, more = when(~converged, lambda _: general(rhs, bound), (u, count(0)))
             return u, steps + more
 
         return inverse
@@ -129,7 +126,10 @@ def _conjugate_gradients(site: Site, rhs: Vector, atol: Scalar) -> tuple[Vector,
     rho = dot(r, r)
     first = _State(zero, r, zero, rho, jnp.zeros_like(rho), count(0), jnp.array(True))
     last = lax.while_loop(goes_on, step, first)
-    # Where b is small, √b∘u says little about u, and the row itself gives it.
-    is_faint = root < 0.1
-    u = jnp.where(is_faint, rhs - slope(last.u), last.u) / jnp.where(is_faint, diagonal, root)
+    if site.needs_dw:
+        # Where b is small, √b∘u says little about u, and the row itself gives it.
+        is_faint = root < 0.1
+        u = jnp.where(is_faint, rhs - slope(last.u), last.u) / jnp.where(is_faint, diagonal, root)
+    else:
+        u = last.u / jnp.where(root > 0, root, 1)
     return u, last.k, last.rho <= atol**2

@@ -1,7 +1,6 @@
 """Direct solves with the whole matrix."""
 
-import jax.scipy.linalg
-
+from .. import _lapack
 from .._arrays import Count, Scalar, Vector, count
 from .._layout import Posed
 from .._matrices import DenseMatrix, Matrix
@@ -37,10 +36,10 @@ class Dense(LinearSolver):
         return DenseMatrix(matrix.to_array())
 
     def _prepare(self, matrix: Matrix, site: Site) -> Inverse:
-        lu, _, order = jax.lax.linalg.lu(matrix.to_array())
+        lu, order = _lapack.lu(matrix.to_array())
 
         def triangular(v: Vector, lower: bool, transposed: bool) -> Vector:
-            return jax.scipy.linalg.solve_triangular(
+            return _lapack.solve_triangular(
                 lu, v, trans=int(transposed), lower=lower, unit_diagonal=lower
             )
 

@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float
 
+from .. import _lapack
 from .._arrays import Count, Flag, Scalar, Vector, count, dot, epsilon, norm, positive_or, select
 from .._settings import integer_setting
 from ._iterative import Iterative, Linear
@@ -108,7 +108,7 @@ def _minimise(
     )
     last = lax.while_loop(goes_on, extend, first)
     target = jnp.where(jnp.arange(restart) < last.size, error * last.rotations[:restart, 0], 0)
-    weights = jax.scipy.linalg.solve_triangular(last.triangle, target)
+    weights = _lapack.solve_triangular(last.triangle, target)
     change = lax.fori_loop(
         0, last.size, lambda i, total: total + weights[i] * last.basis[i], jnp.zeros_like(r)
     )

@@ -30,6 +30,7 @@ class Site(NamedTuple):
     a: Vector
     b: Vector
     proximal: Any = 0.0
+    needs_dw: bool = True  # in an explicit form, where the function can give w instead
 
 
 class Inverse(Protocol):
@@ -82,6 +83,7 @@ class PairSystem:
         proximal: ArrayLike | None = None,
         jacobian: Jacobian | None = None,
         balanced: bool = False,
+        needs_dw: bool = True,
     ) -> None:
         self._per_length = 1 / (a * a + b * b) if balanced else None
         if self._per_length is None:
@@ -90,7 +92,7 @@ class PairSystem:
             # At x = w = 0 a product's slopes both vanish, and neither member has a better claim.
             a, b = (jnp.where(size == 0, 0.5, v * inverse) for v in (a, b))
             self._per_length = inverse / (a * a + b * b)
-        self.site = Site(form, *point, a, b, 0.0 if proximal is None else proximal)
+        self.site = Site(form, *point, a, b, 0.0 if proximal is None else proximal, needs_dw)
         self._proximal = proximal
         self.jacobian = form.jacobian(*point) if jacobian is None else jacobian
         self.matrix = self.jacobian.matrix(*self.shifted(self.site.b, -self.site.a))
