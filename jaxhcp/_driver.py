@@ -191,7 +191,7 @@ _SUCCESS, _MAX_STEPS, _STALLED = map(int, (Status.SUCCESS, Status.MAX_STEPS, Sta
 
 def fully_typed(report: Report) -> Report:
     """The report with every field an array, as a loop's carry needs it."""
-    dtypes = {bool: bool, float: report.merit.dtype}
+    dtypes: dict[type, Any] = {bool: bool, float: report.merit.dtype}
     defaults = Report(0.0, 0)  # type: ignore[arg-type]
     return Report(
         *(

@@ -89,6 +89,39 @@ def test_gradient_skips_failed_members_and_padding():
     np.testing.assert_allclose(for_qs, np.where(np.isnan(qs), 0, -0.5))
 
 
+@pytest.mark.parametrize(("n", "dtype"), [(4, np.float32), (48, np.float64), (49, np.float64)])
+def test_the_default_finishes_the_members_that_its_opening_leaves(n, dtype):
+    Ms, qs = (v.astype(dtype) for v in stack(40, n))
+    skew = np.triu(np.ones((n, n)), 1) - np.tril(np.ones((n, n)), -1)
+    Ms[::7], qs[::7] = 3 * skew + 0.05 * np.eye(n), np.where(np.arange(n) % 2, 1, -1)
+    Ms[3], qs[3], qs[39] = -np.eye(n), -1, np.nan
+    batch = solve_batch(LCP(Ms, qs))
+    solved = np.asarray(batch.success)
+    assert np.flatnonzero(~solved).tolist() == [3, 39] and batch.x.dtype == dtype
+    assert batch.status[39] == Status.INVALID_DATA
+    limit = 1e-7 if dtype == np.float64 else 1e-3
+    assert worst_residual(batch.x[solved], Ms[solved], qs[solved]) < limit
+    if n == 4:
+        mapped = jax.vmap(lambda problem: solve(problem, throw=False))(LCP(Ms, qs))
+        np.testing.assert_array_equal(batch.status, mapped.status)
+        np.testing.assert_allclose(batch.x[solved], mapped.x[solved], atol=1e-3)
+
+
+def test_gradient_of_a_batch_large_enough_for_threaded_factorisations():
+    Ms, qs = stack(300, 32)
+
+    def total(qs):
+        x = solve_batch(LCP(Ms, qs)).x
+        return x.sum(), x
+
+    gradient, x = jax.grad(total, has_aux=True)(qs)
+    for M, q, own_x, own_gradient in zip(Ms, qs, np.asarray(x), gradient, strict=True):
+        free = own_x > M @ own_x + q
+        expected = np.zeros(32)
+        expected[free] = -np.linalg.solve(M[free][:, free].T, np.ones(free.sum()))
+        np.testing.assert_allclose(own_gradient, expected, atol=1e-6)
+
+
 def test_an_empty_batch():
     batch = solve_batch(QP(np.eye(3), np.zeros((0, 3)), np.ones((2, 3)), np.zeros(2)), None, NEWTON)
     assert (batch.x.shape, batch.y.shape, batch.success.shape) == ((0, 3), (0, 2), (0,))

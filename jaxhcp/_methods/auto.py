@@ -54,9 +54,8 @@ def _plan(task: Task) -> list[_Attempt]:
     restarts = [_Attempt(Semismooth, _From.RANDOM, size) for size in (1, 0.1, 10, 1, 100, 0.01)]
     if isinstance(task.linear, Iterative):
         neutral = _Attempt(Semismooth, _From.NEUTRAL, 0.1)
-        interior = _Attempt(InteriorPoint, _From.NEUTRAL)
         opening = [newton] if _is_stiff(task) else []
-        return [*opening, neutral, interior, polish, *restarts[:2]]
+        return [*opening, neutral, _Attempt(InteriorPoint, _From.NEUTRAL), polish, *restarts[:2]]
     if form.is_affine:
         interior = [_Attempt(InteriorPoint, _From.NEUTRAL, 0, budget=300), polish]
         opening = [newton._replace(budget=15), *interior] if task.is_warm else interior
@@ -97,6 +96,8 @@ class Auto(Solver):
 
 class Opening(Auto):
     """As far as `Auto` gets on a dense LCP with no call to a library's factorisation."""
+
+    __init__ = Auto.__init__  # else type checkers make one from the fields
 
     def _run(self, task: Task, start: Iterate, tally: Tally) -> Tally:
         return _cheap_opening(task, start, tally)

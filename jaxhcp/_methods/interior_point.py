@@ -91,6 +91,7 @@ class InteriorPoint(ScaledMethod):
 
     name: ClassVar[str] = "InteriorPoint"
     patience: ClassVar[int] = 20
+    __init__ = ScaledMethod.__init__  # else type checkers make one from the fields
 
     def init(self, stage: Stage, start: Iterate) -> _State:
         form, bounds = stage.form, _Bounds.of(stage.form, start.x)

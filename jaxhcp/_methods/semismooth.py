@@ -43,6 +43,7 @@ class Semismooth(ScaledMethod):
 
     name: ClassVar[str] = "Semismooth"
     patience: ClassVar[int] = 25
+    __init__ = ScaledMethod.__init__  # else type checkers make one from the fields
 
     def init(self, stage: Stage, start: Iterate) -> _State:
         merit = merit_of(stage.form, stage.form.settle(start))

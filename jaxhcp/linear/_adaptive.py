@@ -56,16 +56,17 @@ class Adaptive(BiCGStab):
         general = super()._prepare(matrix, site)
         if self.may_factorise:
             general = _with_dense_fallback(general, matrix, site)
-        if self.is_symmetric is None:
+        is_symmetric = self.is_symmetric
+        if is_symmetric is None:
             return general
 
         def inverse(rhs: Vector, atol: Scalar, transposed: bool = False) -> tuple[Vector, Count]:
             if transposed:
                 return general(rhs, atol, True)
             u, steps, converged = _conjugate_gradients(
-                site, rhs, jnp.where(self.is_symmetric, atol, jnp.inf)
+                site, rhs, jnp.where(is_symmetric, atol, jnp.inf)
             )
-            converged = converged & self.is_symmetric
+            converged = converged & is_symmetric
             bound = jnp.where(converged, jnp.inf, atol)
             u, more = when(~converged, lambda _: general(rhs, bound), (u, count(0)))
             return u, steps + more

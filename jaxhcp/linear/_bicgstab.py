@@ -27,6 +27,8 @@ class _State(NamedTuple):
 class BiCGStab(Iterative):
     """BiCGStab, for at most `max_steps` iterations of two products each."""
 
+    __init__ = Iterative.__init__  # else type checkers make one from the fields
+
     def _iterate(
         self, product: Linear, precondition: Linear, rhs: Vector, atol: Scalar
     ) -> tuple[Vector, Count]:

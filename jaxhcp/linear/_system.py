@@ -85,8 +85,9 @@ class PairSystem:
         balanced: bool = False,
         needs_dw: bool = True,
     ) -> None:
-        self._per_length = 1 / (a * a + b * b) if balanced else None
-        if self._per_length is None:
+        if balanced:
+            self._per_length = 1 / (a * a + b * b)
+        else:
             size = jnp.abs(a) + jnp.abs(b)
             inverse = 1 / jnp.where(size == 0, 1, size)
             # At x = w = 0 a product's slopes both vanish, and neither member has a better claim.
