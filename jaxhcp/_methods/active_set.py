@@ -9,7 +9,7 @@ from .._box import is_absent
 from .._driver import Method, Report, Stage
 from .._form import Form, Iterate
 from .._status import RUNNING, Status
-from ..linear._system import PairSystem
+from ..linear._system import PairSystem, least_proximal
 
 
 class _State(NamedTuple):
@@ -26,6 +26,10 @@ def _held_at(form: Form, x: Vector, w: Vector) -> Vector:
 
 
 class ActiveSet(Method):
+    """If `regularised`, it copes with redundant constraints, for one more pass over the matrix."""
+
+    regularised: bool = False
+
     name: ClassVar[str] = "ActiveSet"
     patience: ClassVar[int] = 4
 
@@ -38,7 +42,12 @@ class ActiveSet(Method):
         held: Mask = jnp.isfinite(state.bound)
         a = held.astype(x.dtype)
         r = jnp.where(held, x - state.bound, w)
-        solve = PairSystem(form, (x, w), a, 1 - a, balanced=True).factor(stage.linear, stage.active)
+        proximal = None
+        if self.regularised:
+            one = jnp.ones_like(x)
+            proximal = least_proximal(x) * form.function_jacobian(x, w).matrix(one, one).row_sizes()
+        system = PairSystem(form, (x, w), a, 1 - a, proximal, balanced=True)
+        solve = system.factor(stage.linear, stage.active)
         dx, dw, linear_steps = solve(form.settled_mismatch(current), r, 0.1 * stage.accuracy)
         x, w = jnp.where(held, state.bound, x + dx), jnp.where(held, w + dw, 0)
         iterate = form.evaluate(*form.project(x, w))

@@ -86,7 +86,8 @@ class Auto(Solver):
             return _run_matrix_free(task, start, tally)
         if form.is_affine and form.box.smoothing is None:
             if task.is_warm:
-                tally, _ = drive(task, ActiveSet(), form, start, tally, _ACTIVE_SET_STEPS)
+                method = ActiveSet(regularised=True)
+                tally, _ = drive(task, method, form, start, tally, _ACTIVE_SET_STEPS)
             elif has_cheap_opening(form, task.linear):
                 tally = _cheap_opening(task, start, tally)
                 if start.x.size > TINY:

@@ -5,12 +5,12 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Count, Flag, Scalar, Vector, by_precision, count, finite_or, norm, when
+from .._arrays import Count, Flag, Scalar, Vector, count, finite_or, norm, when
 from .._driver import Report, Stage
 from .._form import Form, Iterate
 from .._status import RUNNING, Status
 from ..linear._iterative import Iterative
-from ..linear._system import PairSystem
+from ..linear._system import PairSystem, least_proximal
 from .scaled import ScaledMethod
 from .search import backtrack
 
@@ -60,7 +60,7 @@ class Semismooth(ScaledMethod):
         x, w, value = current = self.iterate(form, state)
         # The regularisation shrinks with the merit, which keeps the convergence quadratic.
         nearness = jnp.minimum(merit, 1)
-        proximal = state.damping * nearness + by_precision(x, double=1e-14, single=1e-7)
+        proximal = state.damping * nearness + least_proximal(x)
         theta = _forcing(state.merits, k, stage.accuracy)
 
         r, a, b = form.box.fischer_burmeister(x, w)

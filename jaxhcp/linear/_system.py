@@ -14,7 +14,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._arrays import Count, Flag, Scalar, Vector
+from .._arrays import Count, Flag, Scalar, Vector, by_precision
 from .._form import Form, Jacobian
 from .._layout import Posed
 from .._matrices import Matrix
@@ -59,6 +59,11 @@ class LinearSolver(eqx.Module):
 def linear_setting(linear: Any) -> LinearSolver:
     example = "a solver from jaxhcp.linear, such as GMRES()"
     return instance_setting("linear", linear, LinearSolver, example)
+
+
+def least_proximal(like: Vector) -> float:
+    """A weight, relative to the entries, that changes a singular system and hardly any other."""
+    return by_precision(like, double=1e-14, single=1e-7)
 
 
 class Direction(NamedTuple):
