@@ -5,7 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._arrays import Mask, Scalar, Vector, all_finite, finite_or, largest, positive_or, sharded_as
+from ._arrays import (
+    Mask,
+    Scalar,
+    Vector,
+    all_finite,
+    by_precision,
+    finite_or,
+    largest,
+    positive_or,
+    sharded_as,
+)
 from ._form import Form
 
 # A coordinate of order 1 at which no ordinary formula happens to vanish.
@@ -52,6 +62,7 @@ def measure_gauge(form: Form, like: Vector) -> Gauge:
 
     data_scale = largest(offsets)
     scale = positive_or(largest(violation), data_scale)
+    trust: Scalar | float = 1.0
     if not form.is_affine:
         # The origin may be near a pole, or outside the function's domain.
         elsewhere = jnp.abs(form.evaluate(*generic).value)
@@ -60,8 +71,12 @@ def measure_gauge(form: Form, like: Vector) -> Gauge:
         offsets = jnp.where(usable, offsets, finite_or(elsewhere, 0))
         violation = jnp.where(usable, violation, offsets)
         scale, data_scale = (jnp.where(usable, v, other_scale) for v in (scale, data_scale))
+        # The generic point's size is no evidence of the solution's, which may be far smaller.
+        trust = jnp.where(
+            usable, jnp.ones_like(scale), by_precision(like, double=1e-6, single=1e-3)
+        )
     least_scale = scale = positive_or(scale, positive_or(steepest[0], 1))
-    lengths = tuple(scale / positive_or(slope, jnp.inf) for slope in steepest)
+    lengths = tuple(trust * scale / positive_or(slope, jnp.inf) for slope in steepest)
 
     if form.constraints is not None:
         length, gradient = _reach(form, form.constraints, offsets, violation, slopes[0])
@@ -87,6 +102,10 @@ def _reach(
         slack = jnp.maximum(*(finite_or(jnp.abs(bound), 0) for bound in form.box[:2]))
     # Where the origin is feasible, x goes to the free minimum or until a constraint stops it.
     free, stopped = gradient / curvature, most(slack / slopes, constraints)
-    length = jnp.minimum(positive_or(free, jnp.inf), positive_or(stopped, jnp.inf))
-    length = positive_or(most(violation / slopes, constraints), positive_or(length, 1))
+    free = positive_or(free, jnp.inf)
+    travel = jnp.minimum(free, positive_or(stopped, jnp.inf))
+    length = positive_or(most(violation / slopes, constraints), positive_or(travel, 1))
+    # An origin that is infeasible by a hair sets no length: the gradient's rounding moves x more.
+    least = by_precision(length, double=1e-6, single=0.1) * jnp.where(free < jnp.inf, travel, 0)
+    length = jnp.maximum(length, least)
     return length, jnp.maximum(gradient, curvature * length)

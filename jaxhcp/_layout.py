@@ -68,7 +68,8 @@ class Layout:
             fits = other.size == self.size and not (other._is_keyed and self._is_keyed)
         if not fits or not other.shapes:
             got = f"{other.size} values, of {other}" if other.shapes else repr(tree)
-            raise ValueError(f"{what} {got}; expected {self.size}, {expected}, of {self}.")
+            hint = " Their keys and shapes must match." * (other.size == self.size)
+            raise ValueError(f"{what} {got}; expected {self.size}, {expected}, of {self}.{hint}")
         return other.ordered_as(self).flatten(tree)
 
     @property

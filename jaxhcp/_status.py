@@ -39,8 +39,8 @@ _ADVICE = {
     ),
     Status.STALLED: (
         "The residual stopped falling. The problem may have no solution: check its signs and "
-        "bounds, or try another start. A large problem may need a preconditioner or "
-        "linear.SparseLU()."
+        "bounds, or try another start. An ill-conditioned problem may need float64, and a large "
+        "one a preconditioner or linear.SparseLU()."
     ),
     Status.SEARCH_FAILED: (
         "The line search found no step that lowers the residual. Try another start, or the "

@@ -19,7 +19,8 @@ from ._arrays import (
     when,
 )
 from ._form import Form, Iterate
-from ._gauge import Gauge, by_group, groups, measure_gauge
+from ._gauge import Gauge, measure_gauge
+from ._neighbourhood import measure_neighbourhood
 
 # Rounding error in a row, in units of ε times the size of the row's largest term.
 _ROUNDING = 8
@@ -108,24 +109,16 @@ class Target(NamedTuple):
         One number must serve x and w, whose units can differ by many orders. So each gets its own
         allowance, and the tolerance drops to the smallest allowance that is exceeded.
         """
-        form, gauge, (x, w, _) = self.form, self.gauge, settled
-        assert gauge is not None
+        assert self.gauge is not None
+        form, (x, w, _) = self.form, settled
         relative, mismatch = _relative_tol(x), form.settled_mismatch(settled)
-        sizes = [
-            jnp.maximum(largest(part), length)
-            for part, length in zip(groups(form, x, w), gauge.lengths, strict=True)
-        ]
-        # An unknown near zero still has a share of the others' size to be measured against.
-        x_size, w_size = by_group(form, sizes)
-        spans = jnp.abs(x) + 0.01 * x_size, jnp.abs(w) + 0.01 * w_size
-        terms = form.function_jacobian(x, w).matrix(*spans).row_sizes()
+        gauge, x_size, w_size, terms, row_limit = measure_neighbourhood(form, self.gauge, settled)
         if form.is_affine:
             own_scale = positive_or(10 * terms + gauge.offsets, jnp.inf)
         else:
             # Slopes vanish at a multiple root, which Newton's method nears only linearly.
-            own_scale = jnp.fmax(
-                100 * terms, by_precision(x, double=1e-6, single=1e-2) * gauge.least_scale
-            )
+            floor = by_precision(x, double=1e-6, single=1e-2) * gauge.least_scale
+            own_scale = jnp.minimum(jnp.fmax(100 * terms, floor), row_limit)
         rounding = jnp.fmin(_ROUNDING * epsilon(x) * (terms + gauge.offsets), _ceiling(gauge))
         row_slack = jnp.maximum(relative * jnp.minimum(gauge.scale, own_scale), rounding)
         x_slack, w_slack = (relative * jnp.fmin(gauge.scale, size) for size in (x_size, w_size))
@@ -150,4 +143,13 @@ class Target(NamedTuple):
         # Iterates that run away from an unsolvable problem drown in rounding too.
         gauge = measure_gauge(self.form, x) if self.gauge is None else self.gauge
         near = by_precision(x, double=1e-5, single=1e-1) * gauge.data_scale
-        return verdict.residual <= jnp.minimum(level, near)
+        is_near = verdict.residual <= jnp.minimum(level, near)
+        constraints = self.form.constraints
+        if constraints is None:
+            return is_near
+        # So do an infeasible problem's multipliers, but no constraint reads them.
+        error, extent = (
+            largest(jnp.where(constraints, v, 0))
+            for v in (self.form.violation(Iterate(x, w, w)), jnp.abs(terms) + gauge.offsets)
+        )
+        return is_near & (error <= by_precision(x, double=1e-5, single=1e-2) * extent)

@@ -121,6 +121,7 @@ def test_smallest_problems(save):
     [
         ({"P": P, "q": q, "l": q}, "bounds apply to x"),
         ({"P": M, "q": q}, "not symmetric"),
+        ({"M": M, "q": q, "upper_bound": q}, "upper_bound was skipped"),
         ({**csc_parts("M", M), "q": q}, "read as CSC"),
     ],
 )

@@ -1,12 +1,14 @@
 """Seeded random problems: planted solutions, no solutions, changes of scale, warm starts."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from checks import assert_solves_lcp, planted_lcp, qp_residual
 
-from jaxhcp import HLCP, LCP, NCP, NLP, QP, Status, gallery, solve
+from jaxhcp import HCP, HLCP, LCP, MCP, NCP, NLP, QP, Status, gallery, solve
 
 SEEDS = range(20)
 KINDS = ["strict", "degenerate", "rank-deficient", "badly scaled"]
@@ -189,6 +191,83 @@ def test_a_function_that_is_huge_at_the_origin_is_still_solved_accurately():
         NCP(lambda x, _: (x - centre) * jnp.exp(jnp.sum((x - centre) ** 2))), np.ones(5)
     )
     np.testing.assert_allclose(solution.x, np.maximum(centre, 0), atol=1e-5)
+
+
+def _isoelastic(price, args):
+    level, elasticity = args
+    return price - level * (price / level) ** -elasticity
+
+
+def _exponential(x, args):
+    level, steepness = args
+    return 1 - jnp.exp(4 * steepness * (1 - x / level))
+
+
+@pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 2e-7), (np.float32, 3e-4)])
+@pytest.mark.parametrize("F", [_isoelastic, _exponential])
+def test_a_function_that_is_far_larger_near_the_origin_gets_no_false_success(F, dtype, accuracy):
+    for level, power, start in itertools.product([1e-4, 30, 1000], [1.5, 4, 8], [0.7, 2]):
+        levels = np.array([level, 2 * level], dtype)
+        solution = solve(MCP(F, 1e-4 * levels, np.inf, (levels, dtype(power))), start * levels)
+        np.testing.assert_allclose(solution.x, levels, rtol=accuracy)
+
+
+def _isoelastic_pair(x, y, w, args):
+    return _isoelastic(x, args) - w
+
+
+def _disutility(consumption, args):
+    _, aversion = args
+    return jnp.sum(jnp.array([1, 2**aversion]) * consumption ** (1 - aversion)) / (aversion - 1)
+
+
+def _budget(consumption, args):
+    return 3 * args[0] - consumption.sum()
+
+
+@pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 2e-6), (np.float32, 2e-3)])
+def test_a_pole_inflates_neither_w_nor_the_multipliers(dtype, accuracy):
+    for level, power in itertools.product([1, 30, 1000], [2, 5]):
+        args, start = (dtype(level), dtype(power)), level * np.array([1.4, 1.5], dtype)
+        np.testing.assert_allclose(solve(HCP(_isoelastic_pair, args), start).x, level, accuracy)
+        saving = solve(NLP(_disutility, inequality=_budget, lower=0, args=args), start)
+        np.testing.assert_allclose(saving.x, [level, 2 * level], accuracy)
+
+
+def _power(x, args):
+    centre, exponent = args
+    return (x - centre) * jnp.abs(x - centre) ** (exponent - 1)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_multiple_roots_are_reached(dtype):
+    for centre, exponent in itertools.product([0, 3], [2, 3, 5]):
+        problem = MCP(_power, -np.inf, np.inf, (dtype(centre), dtype(exponent)))
+        solution = solve(problem, np.array([5, -2], dtype))
+        np.testing.assert_allclose(solution.x, centre, atol=3 * 1e-5 ** (1 / exponent))
+
+
+def _cruise_control(position, speed, horizon=20, dt=0.1):
+    """Steer a point mass to rest at zero, with its acceleration and its speed within ±1."""
+    speeds = dt * np.tri(horizon)
+    positions = dt * (np.tri(horizon) - np.eye(horizon) / 2) @ speeds
+    drift = position + speed * dt * np.arange(1, horizon + 1)
+    P = 100 * positions.T @ positions + speeds.T @ speeds + 0.01 * np.eye(horizon)
+    q = 100 * positions.T @ drift + speed * speeds.sum(axis=0)
+    free = np.repeat([0, speed], horizon)
+    data = P, q, np.vstack([np.eye(horizon), speeds]), -1 - free, 1 - free
+    return QP(*map(np.float32, data))
+
+
+def test_a_qp_whose_origin_is_infeasible_by_a_hair_keeps_a_tolerance_in_reach():
+    for hair in (0, 5e-12, 1e-7):
+        np.testing.assert_allclose(solve(_cruise_control(2.7, -1 - hair)).x, 0, atol=1e-3)
+
+
+def test_an_infeasible_qp_is_not_blamed_on_rounding():
+    for position, speed in itertools.product([-3, 0, 2], [1.2, -1.5, 2]):
+        status = solve(_cruise_control(position, speed), throw=False).status
+        assert status not in (Status.SUCCESS, Status.PRECISION_LIMIT)
 
 
 def _steps_after_a_change(build, data, start=None):

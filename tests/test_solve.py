@@ -205,3 +205,8 @@ def test_progress_shows_each_step(capsys):
     solution = solve(NCP(_affine, Q), np.ones(6), NIDP(), progress=True)
     jax.effects_barrier()
     assert f"step {solution.steps}: residual" in capsys.readouterr().err
+
+
+def test_a_scipy_matrix_in_args():
+    problem = NCP(lambda x, M: M @ x - 1, 2 * scipy.sparse.eye_array(3, format="csr"))
+    np.testing.assert_allclose(solve(problem, np.ones(3), Semismooth()).x, 0.5)

@@ -7,7 +7,7 @@ import contextlib
 import inspect
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -61,6 +61,23 @@ def _require_arity(name: str, function: Callable, signature: str) -> None:
         )
 
 
+@contextlib.contextmanager
+def explaining_mistakes(lacks_args: bool = False) -> Iterator[None]:
+    """Add the remedy to what a user's function raises when it is first traced."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        error.add_note(
+            "jaxhcp traces the problem's functions, so they must be pure JAX: use jax.numpy in "
+            "place of NumPy, SciPy and math, and jnp.where in place of an `if` on the unknowns."
+        )
+        raise
+    except (TypeError, AttributeError) as error:
+        if lacks_args and "None" in str(error):
+            error.add_note("The problem has no args, so its functions got None. Pass args=...")
+        raise
+
+
 def _is_numeric_list(value: Any) -> bool:
     return isinstance(value, list) and all(
         isinstance(item, numbers.Number) or _is_numeric_list(item) for item in value
@@ -110,11 +127,20 @@ def as_arrays(name: str, tree: PyTree, dtype: Any = float) -> PyTree:
 
 def as_args(args: PyTree) -> PyTree:
     """Make Python floats arrays, so that new values do not compile again. Modules keep theirs."""
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf) if type(leaf) is float else leaf,
-        args,
-        is_leaf=lambda node: isinstance(node, eqx.Module),
-    )
+
+    def read(leaf: Any) -> Any:
+        if scipy.sparse.issparse(leaf):
+            from jax.experimental.sparse import BCOO  # slow to import, and seldom needed
+
+            return BCOO.from_scipy_sparse(leaf)
+        if not (eqx.is_array(leaf) or isinstance(leaf, Hashable)):
+            raise TypeError(
+                f"args holds a {type(leaf).__name__}, which JAX can neither trace nor hash. Pass "
+                "arrays, in tuples, dictionaries or an Equinox module."
+            )
+        return jnp.asarray(leaf) if type(leaf) is float else leaf
+
+    return jax.tree.map(read, args, is_leaf=lambda node: isinstance(node, eqx.Module))
 
 
 def as_bound(name: str, bound: PyTree, absent: float) -> PyTree:
@@ -241,7 +267,8 @@ def flat_matrix(
         ), shape[0]
 
     def product(v: Vector) -> Vector:
-        image = matrix(v)
+        with explaining_mistakes():
+            image = matrix(v)
         if not eqx.is_array(image) or image.ndim != 1 or rows not in (None, image.size):
             raise ValueError(
                 f"{name}(v) must return a vector of {'any' if rows is None else rows} entries for "

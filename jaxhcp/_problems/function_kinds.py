@@ -30,7 +30,8 @@ def require_start(problem: Problem, start: Point | None) -> Point:
 def solve_dtype(function: Callable[[PyTree], PyTree], start: PyTree, args: PyTree) -> Any:
     """The start's dtype, else that of `args`, unless the function can only deliver less."""
     dtype = data.own_dtype(start) or data.own_dtype(args) or data.default_dtype()
-    result = jax.eval_shape(function, data.cast(start, dtype))
+    with data.explaining_mistakes(lacks_args=args is None):
+        result = jax.eval_shape(function, data.cast(start, dtype))
     returned = [leaf.dtype for leaf in jax.tree.leaves(result)]
     inexact = [data.supported(kind) for kind in returned if jnp.issubdtype(kind, jnp.inexact)]
     return min([dtype, *inexact], key=lambda kind: kind.itemsize)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from .._arrays import Vector, explicit_closure
 from .._layout import Posed
 from .._matrices import Matrix
+from .._settings import instance_setting
 from ._system import Site
 
 
@@ -26,6 +27,8 @@ def preconditioner_setting(preconditioner: Any) -> Any:
     is_function = callable(preconditioner) and not isinstance(preconditioner, type)
     if preconditioner is None or is_function or isinstance(preconditioner, Preconditioner):
         return preconditioner
+    if isinstance(preconditioner, type):
+        instance_setting("preconditioner", preconditioner, Preconditioner, "a preconditioner")
     raise TypeError(
         "preconditioner must be linear.Jacobi(), linear.Multigrid(...) or a function "
         f"(v, point, a, b) -> u, but got {preconditioner!r}."

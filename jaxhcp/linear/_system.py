@@ -57,7 +57,7 @@ class LinearSolver(eqx.Module):
 
 
 def linear_setting(linear: Any) -> LinearSolver:
-    example = "a solver from jaxhcp.linear, such as GMRES()"
+    example = "a solver from jaxhcp.linear, such as GMRES() or BiCGStab(preconditioner=...)"
     return instance_setting("linear", linear, LinearSolver, example)
 
 

@@ -29,6 +29,9 @@ class Keys:
         folded = [name.lower() for name in names]
         return self.exact(*names) or [key for key in self._loaders if key.strip().lower() in folded]
 
+    def unread(self) -> list[str]:
+        return [key for key in self._loaders if key not in self._loaded]
+
     def has_matrix(self, name: str) -> bool:
         return bool(self.find(name) or self.find(*(f"{name}_{part}" for part in _CSC_PARTS)))
 

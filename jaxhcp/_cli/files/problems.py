@@ -1,5 +1,6 @@
 """From a file's keys to an LCP, an HLCP or a QP."""
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from .keys import Keys, is_symmetric
 
 # Files hold 1e20 after rounding, and after a right side was subtracted from it.
 _NEARLY_INFINITE = 9e19
+_LIKE_A_BOUND = re.compile(r"lower|upper|bound|^x_?(lo|up|min|max)$", re.IGNORECASE)
 
 
 class Reading(NamedTuple):
@@ -31,7 +33,11 @@ def read_problem(keys: Keys) -> Reading:
             f"{missing}; the file holds {keys}. Save M and q (LCP), A, B and q (HLCP), or P and q "
             "(QP), each under its own name."
         )
-    return _READERS[_choose(kinds, keys, q.size)](keys, q)
+    reading = _READERS[_choose(kinds, keys, q.size)](keys, q)
+    for key in keys.unread():
+        if _LIKE_A_BOUND.search(key):
+            reading.notes.append(f"The key {key} was skipped. Bounds are named lower and upper.")
+    return reading
 
 
 def _choose(kinds: list[tuple[str, ...]], keys: Keys, n: int) -> tuple[str, ...]:
