@@ -72,9 +72,8 @@ def measure_gauge(form: Form, like: Vector) -> Gauge:
         violation = jnp.where(usable, violation, offsets)
         scale, data_scale = (jnp.where(usable, v, other_scale) for v in (scale, data_scale))
         # The generic point's size is no evidence of the solution's, which may be far smaller.
-        trust = jnp.where(
-            usable, jnp.ones_like(scale), by_precision(like, double=1e-6, single=1e-3)
-        )
+        doubt = by_precision(like, double=1e-6, single=1e-3)
+        trust = jnp.where(usable, jnp.ones_like(scale), doubt)
     least_scale = scale = positive_or(scale, positive_or(steepest[0], 1))
     lengths = tuple(trust * scale / positive_or(slope, jnp.inf) for slope in steepest)
 

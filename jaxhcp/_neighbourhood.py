@@ -37,7 +37,9 @@ def measure_neighbourhood(form: Form, gauge: Gauge, settled: Iterate) -> Neighbo
     if len(sizes) > 1:
         # Steepness in one group inflates the other's length, which shows in their secants.
         shared = True if form.constraints is None else ~form.constraints
-        reaches = [positive_or(largest(jnp.where(shared, v, 0)), jnp.inf) for v in secants]
+        # A secant can round to zero beside its row's value, so that counts too.
+        changes = [jnp.where(shared, v + jnp.abs(settled.value), 0) for v in secants]
+        reaches = [positive_or(largest(change), jnp.inf) for change in changes]
         allowed = _MARGIN * jnp.minimum(*reaches)
         shares = [positive_or(jnp.fmin(allowed / reach, 1), 1) for reach in reaches]
         sizes = list(map(jnp.maximum, extents, map(jnp.multiply, shares, sizes)))

@@ -91,7 +91,7 @@ def equilibrate(form: Form, iterate: Iterate, store: Callable[[Matrix], Matrix])
         )
 
     rows, first_column = one, one
-    if form.swapped is not None:
+    if form.constraints is not None:
         rows, first_column = _objective_factors(form, iterate, blocks[0])
     columns = (first_column,) if form.is_explicit else (one, one)
     rows, columns = lax.fori_loop(0, _RUIZ_SWEEPS, sweep, (rows, columns))
@@ -99,8 +99,8 @@ def equilibrate(form: Form, iterate: Iterate, store: Callable[[Matrix], Matrix])
 
 
 def _objective_factors(form: Form, iterate: Iterate, kkt: Matrix) -> tuple[Vector, Vector]:
-    """Weigh a QP's objective against its constraints, which no scaling of entries can decide."""
-    constraint = form.swapped
+    """Weigh an objective against its constraints, which no scaling of entries can decide."""
+    constraint = form.constraints
     assert constraint is not None
     slopes = kkt.scale(columns=(~constraint).astype(iterate.x.dtype)).row_sizes()
 
@@ -111,8 +111,11 @@ def _objective_factors(form: Form, iterate: Iterate, kkt: Matrix) -> tuple[Vecto
         logs = jnp.log(jnp.where(counted, sizes, 1))
         return finite_or(jnp.exp(jnp.sum(logs) / jnp.sum(counted.astype(logs.dtype))), 0)
 
-    reach = jnp.maximum(*(finite_or(jnp.abs(bound), 0) for bound in form.box[:2]))
-    length = positive_or(typical(reach / slopes, constraint), 1)
+    if form.is_affine:
+        reach = jnp.maximum(*(finite_or(jnp.abs(bound), 0) for bound in form.box[:2]))
+        length = positive_or(typical(reach / slopes, constraint), 1)
+    else:
+        length = positive_or(typical(jnp.abs(iterate.x), ~constraint), 1)
     weight = jnp.maximum(
         typical(slopes, ~constraint), typical(jnp.abs(iterate.value), ~constraint) / length
     )
