@@ -28,7 +28,7 @@ def plot(ratios: dict[str, float]) -> None:
     ax.set_xlim(min(*ratios.values(), 1) / 1.6, 1.6 * max(ratios.values()))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.invert_yaxis()
-    ax.legend(loc="upper right")
+    figure.legend(loc="outside upper right", ncols=3)
     figure.savefig(DOCS / "images" / "speed.png", dpi=100)
 
 

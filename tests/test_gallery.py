@@ -81,7 +81,8 @@ def test_murty_and_fathi():
 def test_the_obstacle_is_its_matrix():
     example, nodes = gallery.obstacle(5), np.arange(1, 6) / 6
     psi = 0.3 - 4 * ((nodes[:, None] - 0.5) ** 2 + (nodes - 0.5) ** 2)
-    laplacian = 36 * scipy.sparse.kronsum(tridiagonal(5, 2.0), tridiagonal(5, 2.0))
+    line = scipy.sparse.coo_array(tridiagonal(5, 2.0))
+    laplacian = 36 * scipy.sparse.kronsum(line, line)
     gap = RNG.random((5, 5))
     close(F(example, gap).ravel(), laplacian @ (gap + psi).ravel())
     close(example.start + psi, np.maximum(psi, 0))

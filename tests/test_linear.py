@@ -107,6 +107,9 @@ def _cubic(x, q):
 
 @pytest.mark.parametrize("pattern", [_chain(N), None], ids=["given", "detected"])
 def test_sparse_lu_on_a_function_takes_the_steps_of_dense(pattern):
+    if pattern is None and jax.__version_info__ >= (0, 12):
+        pytest.importorskip("asdex", reason="asdex 0.5 needs an older JAX", exc_type=ImportError)
+
     def run(chosen):
         return solve(
             NCP(_cubic, Q), np.ones(N), Semismooth(linear=chosen), max_steps=3, throw=False

@@ -81,11 +81,12 @@ def detect_pattern(posed: Posed) -> Pattern:
     """Read the pattern off the function's program, so that it holds at every point."""
     try:
         import asdex
-    except ImportError:
+    except ImportError as error:
         raise ImportError(
             "SparseLU needs the Jacobian's sparsity pattern. Pass it as SparseLU(pattern=...), or "
-            'install the "sparsity" extra to have it detected: pip install ".[sparsity]".'
-        ) from None
+            'install the "sparsity" extra to have it detected: pip install ".[sparsity]". '
+            "That extra needs a JAX before 0.12."
+        ) from error
     form = posed.form
     traced, known = eqx.partition(form.function, lambda leaf: isinstance(leaf, jax.core.Tracer))
 
