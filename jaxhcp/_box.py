@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from ._arrays import Mask, Vector
+from ._arrays import Mask, Vector, finite_or
 
 # A Python float is known while tracing, so work on an absent bound is never compiled.
 Bound: TypeAlias = Array | float
@@ -36,6 +36,10 @@ class Box(NamedTuple):
         """Whether it is known while tracing that every x has a lower bound and no other."""
         known_lower = isinstance(self.lower, float) and math.isfinite(self.lower)
         return known_lower and is_absent(self.upper)
+
+    def extent(self) -> Array:
+        """The size of each entry's largest finite bound, or zero if it has none."""
+        return jnp.maximum(finite_or(jnp.abs(self.lower), 0), finite_or(jnp.abs(self.upper), 0))
 
     def scale(self, x_unit: Array, w_unit: Array) -> "Box":
         def divide(bound: Bound) -> Bound:

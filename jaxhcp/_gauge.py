@@ -98,7 +98,7 @@ def _reach(
     gradient, curvature = most(offsets, ~constraints), most(slopes, ~constraints)
     slack = offsets
     if form.swapped is not None:
-        slack = jnp.maximum(*(finite_or(jnp.abs(bound), 0) for bound in form.box[:2]))
+        slack = form.box.extent()
     # Where the origin is feasible, x goes to the free minimum or until a constraint stops it.
     free, stopped = gradient / curvature, most(slack / slopes, constraints)
     free = positive_or(free, jnp.inf)

@@ -112,8 +112,7 @@ def _objective_factors(form: Form, iterate: Iterate, kkt: Matrix) -> tuple[Vecto
         return finite_or(jnp.exp(jnp.sum(logs) / jnp.sum(counted.astype(logs.dtype))), 0)
 
     if form.is_affine:
-        reach = jnp.maximum(*(finite_or(jnp.abs(bound), 0) for bound in form.box[:2]))
-        length = positive_or(typical(reach / slopes, constraint), 1)
+        length = positive_or(typical(form.box.extent() / slopes, constraint), 1)
     else:
         length = positive_or(typical(jnp.abs(iterate.x), ~constraint), 1)
     weight = jnp.maximum(

@@ -47,9 +47,7 @@ def screen(
 
     def finish(tallies: Tally) -> Tally:
         # The filling repeats the first member that is unsolved.
-        first = jnp.argmax(unsolved)
-        queue = jnp.nonzero(unsolved, size=size + chunk, fill_value=-1)[0]
-        queue = jnp.where(queue < 0, first, queue)
+        (queue,) = jnp.nonzero(unsolved, size=size + chunk, fill_value=jnp.argmax(unsolved))
 
         def finish_chunk(k: Count, tallies: Tally) -> Tally:
             index = lax.dynamic_slice_in_dim(queue, k * chunk, chunk)

@@ -137,10 +137,11 @@ class InteriorPoint(ScaledMethod):
             alpha_break = 1 / jnp.max(shrinkage, initial=epsilon(x))
             return _Step(dx, dw, d_gaps, d_pushes, alpha_break, linear_steps)
 
-        # Curvature can keep H from falling as fast as the products, which then block every step.
-        least_centre = jnp.clip(0.1 * jnp.mean(jnp.abs(h)) - 10 * epsilon(x), 0, 0.1)
         if form.is_affine or isinstance(stage.linear, Iterative):
             least_centre = jnp.zeros_like(merit)
+        else:
+            # Curvature can keep H from falling as fast as the products, which then block each step.
+            least_centre = jnp.clip(0.1 * jnp.mean(jnp.abs(h)) - 10 * epsilon(x), 0, 0.1)
         d = _corrected_step(newton, state, bounds, floor, least_centre, ~starts_afresh)
         reach = jnp.minimum(d.alpha_break, 1)
         # A blocked step stays further from the boundary, so that the next one has room.

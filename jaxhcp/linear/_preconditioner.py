@@ -25,14 +25,10 @@ class Preconditioner(eqx.Module):
 
 def preconditioner_setting(preconditioner: Any) -> Any:
     is_function = callable(preconditioner) and not isinstance(preconditioner, type)
-    if preconditioner is None or is_function or isinstance(preconditioner, Preconditioner):
+    if preconditioner is None or is_function:
         return preconditioner
-    if isinstance(preconditioner, type):
-        instance_setting("preconditioner", preconditioner, Preconditioner, "a preconditioner")
-    raise TypeError(
-        "preconditioner must be linear.Jacobi(), linear.Multigrid(...) or a function "
-        f"(v, point, a, b) -> u, but got {preconditioner!r}."
-    )
+    example = "linear.Jacobi(), linear.Multigrid(...) or a function (v, point, a, b) -> u"
+    return instance_setting("preconditioner", preconditioner, Preconditioner, example)
 
 
 def bind_preconditioner(preconditioner: Any, posed: Posed) -> Preconditioner:
