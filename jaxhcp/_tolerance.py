@@ -24,6 +24,8 @@ from ._neighbourhood import measure_neighbourhood
 
 # Rounding error in a row, in units of ε times the size of the row's largest term.
 _ROUNDING = 8
+# How much looser the relative tolerance is for an objective, which sums the errors of all rows.
+_OBJECTIVE = 20
 
 
 class Verdict(NamedTuple):
@@ -42,6 +44,22 @@ def _relative_tol(like: Vector) -> float:
 def _ceiling(gauge: Gauge) -> Scalar:
     """The most that rounding error may loosen the default tolerance to."""
     return by_precision(gauge.scale, double=1e-7, single=1e-4) * gauge.data_scale
+
+
+def _objective_slack(form: Form, gauge: Gauge, settled: Iterate, rounding: Vector) -> Vector:
+    """A tighter allowance for a QP's constraints, if their errors add up to one in the objective.
+
+    An error costs its multiplier times as much, and multipliers can exceed the data by any factor.
+    """
+    x, w, _ = settled
+    assert form.swapped is not None
+    errors = jnp.where(form.swapped, jnp.abs(form.box.natural(x, w)), 0)
+    errors = jnp.where(errors > rounding, errors, 0)
+    # At a solution xᵀPx = −qᵀx − yᵀAx, so these terms give the objective's size.
+    terms = jnp.abs(x) * jnp.where(form.swapped, jnp.abs(w), gauge.offsets)
+    allowed = _OBJECTIVE * _relative_tol(x) * (jnp.sum(terms) + gauge.scale * gauge.lengths[0])
+    is_off = jnp.sum(errors * jnp.abs(w)) > allowed
+    return jnp.where(is_off & (errors > 0), jnp.maximum(errors / 2, rounding), jnp.inf)
 
 
 class Target(NamedTuple):
@@ -130,6 +148,8 @@ class Target(NamedTuple):
         exceeded = jnp.where(violated, jnp.minimum(x_slack, w_slack), jnp.inf)
         if mismatch is not None:
             exceeded = jnp.where(jnp.abs(mismatch) > row_slack, row_slack, exceeded)
+        if form.swapped is not None:
+            exceeded = jnp.minimum(exceeded, _objective_slack(form, gauge, settled, rounding))
         loosest = jnp.maximum(relative * gauge.scale, jnp.max(rounding, initial=0))
         return jnp.min(exceeded, initial=jnp.inf).clip(max=loosest)
 

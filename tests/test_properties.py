@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from checks import assert_solves_lcp, planted_lcp, qp_residual
 
 from jaxhcp import HCP, HLCP, LCP, MCP, NCP, NLP, QP, Status, gallery, solve
@@ -262,6 +263,16 @@ def _cruise_control(position, speed, horizon=20, dt=0.1):
 def test_a_qp_whose_origin_is_infeasible_by_a_hair_keeps_a_tolerance_in_reach():
     for hair in (0, 5e-12, 1e-7):
         np.testing.assert_allclose(solve(_cruise_control(2.7, -1 - hair)).x, 0, atol=1e-3)
+
+
+def test_huge_multipliers_tighten_a_qps_tolerance():
+    """The convex curve nearest to concave data is the least-squares line."""
+    n = 10_000
+    t = np.linspace(0, 1, n)
+    data = 1 + 0.1 * np.sin(np.pi * t)
+    curvature = scipy.sparse.diags([1.0, -2, 1], [0, 1, 2], (n - 2, n))
+    solution = solve(QP(scipy.sparse.eye(n), -data, curvature, 0))
+    np.testing.assert_allclose(solution.x, np.polyval(np.polyfit(t, data, 1), t), atol=2e-5)
 
 
 def test_an_infeasible_qp_is_not_blamed_on_rounding():
