@@ -59,6 +59,14 @@ def count(value: ArrayLike) -> Count:
     return jnp.asarray(value, dtype=jnp.int32)
 
 
+def computed_once(v: Vector) -> Vector:
+    """v itself, for a vector that a reduction or a loop reads. It is not for differentiating.
+
+    XLA recomputes a vector for each of its readers if its last operation has only one input.
+    """
+    return jnp.where(v > 0, jnp.maximum(v, 0), v)
+
+
 def sharded_as(like: Array, fresh: Array) -> Array:
     """An array made from nothing would otherwise be made in full on every device."""
     if not jax.sharding.get_abstract_mesh().auto_axes:

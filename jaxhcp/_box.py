@@ -166,13 +166,12 @@ def _fischer_burmeister(gap: Vector, push: Vector, kappa: ArrayLike) -> Pairs:
     """`_root_form` for κ = 0 with one root and no division: each is a pass over memory to XLA."""
     info = jnp.finfo(gap.dtype)
     gap, push = (jnp.minimum(v, float(info.max) ** 0.5 / 2) for v in (gap, push))
-    square = gap * gap + push * push
-    inverse = lax.rsqrt(square + float(info.tiny))
+    inverse = lax.rsqrt(gap * gap + push * push + float(info.tiny))
+    a, b = 1 - gap * inverse, 1 - push * inverse
     least = jnp.minimum(gap, push)
     # Where the formula would cancel, the function is the smaller member to first order.
     cancels = jnp.abs(least) <= float(info.eps) ** 0.5 * (gap + push)
-    r = jnp.where(cancels, least, gap + push - square * inverse)
-    return Pairs(r, 1 - gap * inverse, 1 - push * inverse)
+    return Pairs(jnp.where(cancels, least, a * gap + b * push), a, b)
 
 
 def _smoothed_fischer_burmeister(gap: Vector, push: Vector, kappa: ArrayLike) -> Pairs:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ._arrays import Vector, finite_or, largest, positive_or, probe
+from ._arrays import Vector, computed_once, finite_or, largest, positive_or, probe
 from ._form import Form, Iterate, Units
 from ._matrices import FunctionMatrix, Matrix
 
@@ -55,7 +55,7 @@ def scale_uniformly(form: Form, iterate: Iterate) -> Form:
     direction, zero = probe(iterate.x, 0), jnp.zeros_like(iterate.x)
 
     def slope(dx: Vector, dw: Vector) -> Array:
-        return positive_or(jnp.mean(jnp.abs(jacobian.product(dx, dw))), 1)
+        return positive_or(jnp.mean(jnp.abs(computed_once(jacobian.product(dx, dw)))), 1)
 
     if form.is_explicit:
         rows = _W_WEIGHT / slope(direction, direction)

@@ -8,7 +8,6 @@ from ._arrays import (
     Flag,
     Scalar,
     Vector,
-    all_finite,
     by_precision,
     epsilon,
     finite_or,
@@ -78,10 +77,10 @@ class Target(NamedTuple):
             return Verdict(x, w, finite_or(residual, jnp.inf), self._product_tol())
         x, w, value = settled = form.settle(iterate)
         mismatch = form.settled_mismatch(settled)
-        residual = largest(form.box.natural(x, w))
-        residual = residual if mismatch is None else jnp.maximum(residual, largest(mismatch))
+        errors = jnp.abs(form.box.natural(x, w))
+        errors = errors if mismatch is None else jnp.maximum(errors, jnp.abs(mismatch))
         # An infinite w would pass for a slack one.
-        residual = jnp.where(all_finite(value + x + w), residual, jnp.inf)
+        residual = largest(jnp.where(jnp.isfinite(value + x + w), errors, jnp.inf))
         if self.tol is not None:
             return Verdict(x, w, residual, self.tol)
         gauge = self.gauge

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Count, Flag, Scalar, Vector, count, finite_or, norm, when
+from .._arrays import Count, Flag, Scalar, Vector, computed_once, count, finite_or, norm, when
 from .._driver import Report, Stage
 from .._form import Form, Iterate
 from .._status import RUNNING, Status
@@ -79,7 +79,8 @@ class Semismooth(ScaledMethod):
             return to_x, to_w
 
         def attempt(alpha: Scalar) -> tuple[Vector, Scalar, Flag]:
-            trial = form.settle(form.evaluate(*moved(alpha)))
+            trial = form.evaluate(*moved(alpha))
+            trial = form.settle(trial._replace(value=computed_once(trial.value)))
             # The direction is Newton's for the proximal problem, so that is the one to test.
             read, defined = form.swap(trial.x, trial.w)
             pulled = form.swap(read, defined + proximal * (read - form.swap(x, w)[0]))
@@ -91,7 +92,7 @@ class Semismooth(ScaledMethod):
         value, merit, alpha, accepted = backtrack(
             attempt, value, merit, 1.0, lambda alpha: alpha / 2, _SHORTEST_STEP / 2, stage.active
         )
-        inputs = form.inputs(*moved(alpha))
+        inputs = tuple(map(computed_once, form.inputs(*moved(alpha))))
         merit = when(
             state.damping > 0, lambda _: merit_of(form, _settled(form, inputs, value)), merit
         )

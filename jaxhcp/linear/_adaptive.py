@@ -12,6 +12,7 @@ from .._arrays import (
     Flag,
     Scalar,
     Vector,
+    computed_once,
     count,
     dot,
     explicit_closure,
@@ -20,7 +21,7 @@ from .._arrays import (
     probe,
     when,
 )
-from .._form import Form
+from .._form import Form, Jacobian
 from .._matrices import FunctionMatrix, Matrix
 from ._bicgstab import BiCGStab
 from ._dense import Dense
@@ -45,26 +46,26 @@ class Adaptive(BiCGStab):
         product = form.function_jacobian(x, w).product
         # For a symmetric J, vᵀJ(Jv) = ‖Jv‖², and otherwise it falls short by the skew part.
         v = probe(x, 0)
-        image = product(v, v)
+        image = computed_once(product(v, v))
         size = dot(image, image)
-        is_symmetric = jnp.abs(dot(v, product(image, image)) - size) < 1e-4 * size
+        is_symmetric = jnp.abs(jnp.sum(computed_once(v * product(image, image))) - size) < 1e-4 * size
         return eqx.tree_at(
             lambda s: s.is_symmetric, self, is_symmetric, is_leaf=lambda v: v is None
         )
 
     def _prepare(self, matrix: Matrix, site: Site) -> Inverse:
-        general = super()._prepare(matrix, site)
-        if self.may_factorise:
-            general = _with_dense_fallback(general, matrix, site)
         is_symmetric = self.is_symmetric
         if is_symmetric is None:
-            return general
+            return self._general(matrix, site)
+        factored = _Factored.at(site)
+        # In this form the fallback needs no vectors written out for it alone.
+        general = self._general(FunctionMatrix(factored.product, site.x), site)
 
         def inverse(rhs: Vector, atol: Scalar, transposed: bool = False) -> tuple[Vector, Count]:
             if transposed:
                 return general(rhs, atol, True)
             u, steps, converged = _conjugate_gradients(
-                site, rhs, jnp.where(is_symmetric, atol, jnp.inf)
+                factored, rhs, jnp.where(is_symmetric, atol, jnp.inf), site.needs_dw
             )
             converged = converged & is_symmetric
             bound = jnp.where(converged, jnp.inf, atol)
@@ -72,6 +73,10 @@ class Adaptive(BiCGStab):
             return u, steps + more
 
         return inverse
+
+    def _general(self, matrix: Matrix, site: Site) -> Inverse:
+        inverse = super()._prepare(matrix, site)
+        return _with_dense_fallback(inverse, matrix, site) if self.may_factorise else inverse
 
 
 def _with_dense_fallback(iterative: Inverse, matrix: Matrix, site: Site) -> Inverse:
@@ -93,6 +98,28 @@ def _with_dense_fallback(iterative: Inverse, matrix: Matrix, site: Site) -> Inve
     return inverse
 
 
+class _Factored(NamedTuple):
+    """An explicit form's matrix F′ diag(b) + diag(a), in terms of √b."""
+
+    jacobian: Jacobian
+    root: Vector
+    diagonal: Vector
+
+    @staticmethod
+    def at(site: Site) -> "_Factored":
+        return _Factored(
+            site.form.function_jacobian(site.x, site.w),
+            jnp.sqrt(jnp.maximum(site.b, 0)),
+            site.a + site.proximal * site.b,
+        )
+
+    def slope(self, v: Vector) -> Vector:
+        return self.jacobian.product(self.root * v, v)
+
+    def product(self, u: Vector) -> Vector:
+        return self.slope(self.root * u) + self.diagonal * u
+
+
 class _State(NamedTuple):
     u: Vector
     r: Vector
@@ -103,14 +130,12 @@ class _State(NamedTuple):
     is_definite: Flag
 
 
-def _conjugate_gradients(site: Site, rhs: Vector, atol: Scalar) -> tuple[Vector, Count, Flag]:
-    """Solve (F′ diag(b) + diag(a)) u = rhs in the unknown √b∘u, for which it is symmetric."""
-    jacobian = site.form.function_jacobian(site.x, site.w)
-    root, diagonal = jnp.sqrt(jnp.maximum(site.b, 0)), site.a + site.proximal * site.b
+def _conjugate_gradients(
+    matrix: _Factored, rhs: Vector, atol: Scalar, needs_dw: bool
+) -> tuple[Vector, Count, Flag]:
+    """Solve for u by way of the unknown √b∘u, for which the system is symmetric."""
+    slope, root, diagonal = matrix.slope, matrix.root, matrix.diagonal
     limit = min(_MOST_CG_STEPS, 4 * rhs.size + 20)
-
-    def slope(v: Vector) -> Vector:
-        return jacobian.product(root * v, v)
 
     def goes_on(state: _State) -> Flag:
         return (state.rho > atol**2) & state.is_definite & (state.k < limit)
@@ -127,7 +152,7 @@ def _conjugate_gradients(site: Site, rhs: Vector, atol: Scalar) -> tuple[Vector,
     rho = dot(r, r)
     first = _State(zero, r, zero, rho, jnp.zeros_like(rho), count(0), jnp.array(True))
     last = lax.while_loop(goes_on, step, first)
-    if site.needs_dw:
+    if needs_dw:
         # Where b is small, √b∘u says little about u, and the row itself gives it.
         is_faint = root < 0.1
         u = jnp.where(is_faint, rhs - slope(last.u), last.u) / jnp.where(is_faint, diagonal, root)

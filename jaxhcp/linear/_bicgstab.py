@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._arrays import Count, Scalar, Vector, count, dot, finite_or, select
+from .._arrays import Count, Scalar, Vector, computed_once, count, dot, finite_or, select
 from ._iterative import Iterative, Linear
 
 
@@ -44,12 +44,12 @@ class BiCGStab(Iterative):
             # With the direction first, every vector is updated in place.
             p = state.r + state.beta * (state.p - state.omega * state.v)
             p_hat = precondition(p)
-            v = product(p_hat)
+            v = computed_once(product(p_hat))
             # A coefficient that breaks down becomes zero, which keeps u and ends the loop.
             alpha = finite_or(state.rho / dot(rhs, v), 0)
             s = state.r - alpha * v
             s_hat = precondition(s)
-            t = product(s_hat)
+            t = computed_once(product(s_hat))
             omega = finite_or(dot(t, s) / dot(t, t), 0)
             u, r = state.u + alpha * p_hat + omega * s_hat, s - omega * t
             rho = jnp.where((alpha == 0) | (omega == 0), 0, dot(rhs, r))

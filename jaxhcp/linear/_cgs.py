@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._arrays import Count, Scalar, Vector, count, dot, norm
+from .._arrays import Count, Scalar, Vector, computed_once, count, dot, norm
 from ._iterative import Iterative, Linear
 
 
@@ -42,7 +42,7 @@ class CGS(Iterative):
             beta = rho / state.rho
             s = state.r + beta * state.q
             p = s + beta * (state.q + beta * state.p)
-            v = product(precondition(p))
+            v = computed_once(product(precondition(p)))
             alpha = rho / dot(rhs, v)
             q = s - alpha * v
             change = precondition(s + q)

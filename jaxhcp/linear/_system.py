@@ -14,7 +14,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._arrays import Count, Flag, Scalar, Vector, by_precision
+from .._arrays import Count, Flag, Scalar, Vector, by_precision, computed_once
 from .._form import Form, Jacobian
 from .._layout import Posed
 from .._matrices import Matrix
@@ -129,7 +129,8 @@ class PairSystem:
         inverse = linear._prepare(self.matrix, self.site)
 
         def solve(h: Vector | None, r: Vector, atol: Scalar) -> Direction:
-            u, steps = inverse(self.right_side(h, r), jnp.where(active, atol, jnp.inf))
+            rhs = computed_once(self.right_side(h, r))
+            u, steps = inverse(rhs, jnp.where(active, atol, jnp.inf))
             return Direction(*self.direction(u, r), steps)
 
         return solve
