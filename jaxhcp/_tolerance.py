@@ -19,12 +19,11 @@ from ._arrays import (
 )
 from ._form import Form, Iterate
 from ._gauge import Gauge, measure_gauge
+from ._hidden_errors import hides_an_error
 from ._neighbourhood import measure_neighbourhood
 
 # Rounding error in a row, in units of ε times the size of the row's largest term.
 _ROUNDING = 8
-# How much looser the relative tolerance is for an objective, which sums the errors of all rows.
-_OBJECTIVE = 20
 
 
 class Verdict(NamedTuple):
@@ -43,22 +42,6 @@ def _relative_tol(like: Vector) -> float:
 def _ceiling(gauge: Gauge) -> Scalar:
     """The most that rounding error may loosen the default tolerance to."""
     return by_precision(gauge.scale, double=1e-7, single=1e-4) * gauge.data_scale
-
-
-def _objective_slack(form: Form, gauge: Gauge, settled: Iterate, rounding: Vector) -> Vector:
-    """A tighter allowance for a QP's constraints, if their errors add up to one in the objective.
-
-    An error costs its multiplier times as much, and multipliers can exceed the data by any factor.
-    """
-    x, w, _ = settled
-    assert form.swapped is not None
-    errors = jnp.where(form.swapped, jnp.abs(form.box.natural(x, w)), 0)
-    errors = jnp.where(errors > rounding, errors, 0)
-    # At a solution xᵀPx = −qᵀx − yᵀAx, so these terms give the objective's size.
-    terms = jnp.abs(x) * jnp.where(form.swapped, jnp.abs(w), gauge.offsets)
-    allowed = _OBJECTIVE * _relative_tol(x) * (jnp.sum(terms) + gauge.scale * gauge.lengths[0])
-    is_off = jnp.sum(errors * jnp.abs(w)) > allowed
-    return jnp.where(is_off & (errors > 0), jnp.maximum(errors / 2, rounding), jnp.inf)
 
 
 class Target(NamedTuple):
@@ -90,7 +73,7 @@ class Target(NamedTuple):
             terms = gauge.data_scale + gauge.scale * largest(x) / gauge.lengths[0]
             loosest = jnp.fmin(loosest, jnp.maximum(tol, 4 * _ROUNDING * epsilon(x) * terms))
         # The test of each row costs a product or two, so it waits until it can be passed.
-        tol = when(residual <= loosest, lambda _: self._default_tol(settled), tol)
+        tol = when(residual <= loosest, lambda _: self._default_tol(settled, residual), tol)
         return Verdict(x, w, residual, tol)
 
     def distrust(self, verdict: Verdict) -> Verdict:
@@ -120,7 +103,7 @@ class Target(NamedTuple):
         scale = self.gauge.scale
         return by_precision(scale, double=1e-6, single=1e-4) * jnp.minimum(scale, 1)
 
-    def _default_tol(self, settled: Iterate) -> Scalar:
+    def _default_tol(self, settled: Iterate, residual: Scalar) -> Scalar:
         """A fixed share of the problem's scale, tightened while a smaller row or unknown is off.
 
         One number must serve x and w, whose units can differ by many orders. So each gets its own
@@ -147,10 +130,10 @@ class Target(NamedTuple):
         exceeded = jnp.where(violated, jnp.minimum(x_slack, w_slack), jnp.inf)
         if mismatch is not None:
             exceeded = jnp.where(jnp.abs(mismatch) > row_slack, row_slack, exceeded)
-        if form.swapped is not None:
-            exceeded = jnp.minimum(exceeded, _objective_slack(form, gauge, settled, rounding))
         loosest = jnp.maximum(relative * gauge.scale, jnp.max(rounding, initial=0))
-        return jnp.min(exceeded, initial=jnp.inf).clip(max=loosest)
+        tol = jnp.min(exceeded, initial=jnp.inf).clip(max=loosest)
+        is_hidden = hides_an_error(form, gauge, settled, rounding)
+        return jnp.where(is_hidden, jnp.minimum(tol, residual / 2), tol)
 
     def is_rounding_error(self, verdict: Verdict) -> Flag:
         """Whether the residual is no larger than rounding in the function's own terms."""

@@ -35,3 +35,13 @@ def planted_lcp(seed, n, kind="strict"):
         rows, columns = 10 ** rng.uniform(-3, 3, (2, n))
         M, x, w = rows[:, None] * M * columns, x / columns, w * rows
     return M, w - M @ x, x
+
+
+def random_qp(seed, rank=6):
+    """Six unknowns; a repeated equality, a free row, and rows with one and two bounds."""
+    rng = np.random.default_rng(seed)
+    R, A, x = rng.standard_normal((6, rank)), rng.standard_normal((14, 6)), rng.standard_normal(6)
+    A[1], A[8:] = A[0], np.eye(6)
+    below = np.r_[0, 0, np.inf, np.inf, 0.1, 0.1, 1, 1, np.full(6, 2)]
+    above = np.r_[0, 0, np.inf, 0.1, np.inf, 1, 0.1, 1, np.full(6, 2)]
+    return R @ R.T, 3 * rng.standard_normal(6), A, A @ x - below, A @ x + above
