@@ -165,7 +165,9 @@ class InteriorPoint(ScaledMethod):
             return _State(form.evaluate(form.box.clip(to_x), to_w), gaps, pushes, *counters)
 
         if form.is_affine:
-            fresh = _mehrotra_start(form, bounds, x + d.dx, w + d.dw, pushes + d.pushes)
+            # Steps are sure to be long only from a start that exceeds the solution.
+            least = 1e-2 * 100 ** fresh_starts.astype(x.dtype)
+            fresh = _mehrotra_start(form, bounds, x + d.dx, w + d.dw, pushes + d.pushes, least)
             alpha, proposal = alpha_max, state_at(*select(starts_afresh, fresh, moved(alpha_max)))
             new_merit = merit_of(*proposal[:3])
             accepted = jnp.isfinite(new_merit)
@@ -250,11 +252,11 @@ def _corrected_step(
 
 
 def _mehrotra_start(
-    form: Form, bounds: _Bounds, x: Vector, w: Vector, pushes: Sides
+    form: Form, bounds: _Bounds, x: Vector, w: Vector, pushes: Sides, least: Scalar
 ) -> tuple[Vector, Vector, Sides, Sides]:
     """Move the end of a full Newton step well inside, by as much as it overshot the bounds."""
-    gap = positive_or(1.5 * jnp.max(-bounds.gaps(x), initial=0), 0) + 1e-2
-    push = positive_or(1.5 * jnp.max(-pushes, initial=0), 0) + 1e-2
+    gap = positive_or(1.5 * jnp.max(-bounds.gaps(x), initial=0), 0) + least
+    push = positive_or(1.5 * jnp.max(-pushes, initial=0), 0) + least
     x = form.box.inset(x, gap)
     gaps = bounds.gaps(x)
     pushes = jnp.maximum(pushes, gap * push / gaps)
