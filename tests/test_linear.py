@@ -124,3 +124,13 @@ def test_detection_without_the_extra_names_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "asdex", None)
     with pytest.raises(ImportError, match="pattern=.*sparsity"):
         solve(NCP(_cubic, Q[:7]), np.ones(7), Auto(linear=linear.SparseLU()))
+
+
+def test_auto_turns_to_gmres_on_a_large_bilinear_game():
+    rng = np.random.default_rng(0)
+    stakes, saddle = rng.uniform(1, 3, 1100), rng.uniform(1, 2, (2, 1100))
+
+    def F(z, _):
+        return stakes * jnp.stack([z[1] - saddle[1], saddle[0] - z[0]])
+
+    np.testing.assert_allclose(solve(NCP(F), np.zeros((2, 1100))).x, saddle, atol=1e-6)

@@ -141,7 +141,8 @@ def _run_matrix_free(task: Task, start: Iterate, tally: Tally) -> Tally:
 
     def resume(tally: Tally) -> Tally:
         # From the best point, so that no copy of a large start is kept in case of need.
-        return _follow_plan(task, form.evaluate(*form.project(tally.best.x, tally.best.w)), tally)
+        best = form.evaluate(*form.project(tally.best.x, tally.best.w))
+        return _follow_plan(task._replace(linear=task.linear._for_fallbacks()), best, tally)
 
     return when(_unfinished(tally), resume, tally)
 

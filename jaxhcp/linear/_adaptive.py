@@ -24,21 +24,25 @@ from .._arrays import (
 from .._form import Form, Jacobian
 from .._matrices import FunctionMatrix, Matrix
 from ._bicgstab import BiCGStab
-from ._dense import Dense
-from ._system import Inverse, Site
+from ._gmres import GMRES
+from ._system import Inverse, LinearSolver, Site
 
 _MOST_CG_STEPS = 20_000
 
 
 class Adaptive(BiCGStab):
-    """If `may_factorise`, a system that defeats both is solved by a dense factorisation."""
+    """A system that defeats both goes to `rescue`, if there is one."""
 
     is_symmetric: Flag | None
-    may_factorise: bool
+    rescue: LinearSolver | None
 
-    def __init__(self, may_factorise: bool) -> None:
+    def __init__(self, rescue: LinearSolver | None = None) -> None:
         super().__init__()
-        self.is_symmetric, self.may_factorise = None, may_factorise
+        self.is_symmetric, self.rescue = None, rescue
+
+    def _for_fallbacks(self) -> "Adaptive":
+        # BiCGStab breaks down where the Jacobian is mostly skew, as in a game or a KKT system.
+        return Adaptive(self.rescue or GMRES(restart=20))
 
     def _suited_to(self, form: Form, x: Vector, w: Vector) -> "Adaptive":
         if not form.is_explicit or form.swapped is not None:
@@ -48,7 +52,8 @@ class Adaptive(BiCGStab):
         v = probe(x, 0)
         image = computed_once(product(v, v))
         size = dot(image, image)
-        is_symmetric = jnp.abs(jnp.sum(computed_once(v * product(image, image))) - size) < 1e-4 * size
+        returned = jnp.sum(computed_once(v * product(image, image)))
+        is_symmetric = jnp.abs(returned - size) < 1e-4 * size
         return eqx.tree_at(
             lambda s: s.is_symmetric, self, is_symmetric, is_leaf=lambda v: v is None
         )
@@ -76,24 +81,25 @@ class Adaptive(BiCGStab):
 
     def _general(self, matrix: Matrix, site: Site) -> Inverse:
         inverse = super()._prepare(matrix, site)
-        return _with_dense_fallback(inverse, matrix, site) if self.may_factorise else inverse
+        return inverse if self.rescue is None else _rescued(inverse, self.rescue, matrix, site)
 
 
-def _with_dense_fallback(iterative: Inverse, matrix: Matrix, site: Site) -> Inverse:
+def _rescued(iterative: Inverse, rescue: LinearSolver, matrix: Matrix, site: Site) -> Inverse:
     def inverse(rhs: Vector, atol: Scalar, transposed: bool = False) -> tuple[Vector, Count]:
         operator = matrix.transpose() if transposed else matrix
         u, steps = iterative(rhs, atol, transposed)
         failed = ~(norm(operator @ u - rhs) <= 2 * atol) & (atol < jnp.inf)
 
-        def factorise(u: Vector) -> Vector:
+        def solve_again(_: tuple[Vector, Count]) -> tuple[Vector, Count]:
             flat = FunctionMatrix(lambda v: (operator @ v.reshape(u.shape)).ravel(), u.ravel())
-            return Dense()._prepare(flat, site)(rhs.ravel(), atol)[0].reshape(u.shape)
+            again, more = rescue._prepare(flat, site)(rhs.ravel(), atol)
+            return again.reshape(u.shape), steps + more
 
         # Member by member, or else a large batch would reserve room for a matrix each.
-        closure = explicit_closure(lambda: when(failed, factorise, u))
+        closure = explicit_closure(lambda: when(failed, solve_again, (u, steps)))
         arrays, rest = eqx.partition(closure, eqx.is_array)
         one_by_one = jax.custom_batching.sequential_vmap(lambda arrays: eqx.combine(arrays, rest)())
-        return when(failed, lambda _: one_by_one(arrays), u), steps + count(failed)
+        return when(failed, lambda _: one_by_one(arrays), (u, steps))
 
     return inverse
 

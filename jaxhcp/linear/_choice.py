@@ -25,13 +25,13 @@ def choose_linear(posed: Posed) -> LinearSolver:
         return Dense()
     blocks = function.blocks if isinstance(function, Affine) else ()
     if blocks and all(isinstance(block, DenseMatrix) for block in blocks):
-        return Dense() if n <= MAX_SIZE else Adaptive(may_factorise=False)
+        return Dense() if n <= MAX_SIZE else Adaptive()
     entries = [block.values.size for block in blocks if isinstance(block, SparseMatrix)]
     if not entries:
         # A dense matrix would gather a sharded problem on one device.
-        return Adaptive(may_factorise=n <= MEDIUM and shard_count() == 1)
+        return Adaptive(Dense() if n <= MEDIUM and shard_count() == 1 else None)
     if sum(entries) > _CROWDED * n * n and n <= MAX_SIZE:
         return Dense()
     if jax.default_backend() == "cpu":
         return SparseLU()
-    return Dense() if n <= MEDIUM else Adaptive(may_factorise=False)
+    return Dense() if n <= MEDIUM else Adaptive()

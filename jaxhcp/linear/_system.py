@@ -47,6 +47,10 @@ class LinearSolver(eqx.Module):
         """This solver, given what it can learn about the Jacobian once for a whole run."""
         return self
 
+    def _for_fallbacks(self) -> "LinearSolver":
+        """What to use in place of this solver once a first attempt has failed."""
+        return self
+
     def _store(self, matrix: Matrix) -> Matrix:
         """The matrix in the storage that this solver works on."""
         return matrix
