@@ -84,6 +84,14 @@ class Solution(eqx.Module):
         names = np.asarray(METHOD_NAMES)[np.asarray(self._method)]
         return names if np.ndim(names) else str(names)
 
+    def __bool__(self) -> bool:
+        if is_traced(self.success) or np.ndim(self.success):
+            raise TypeError(
+                "A batched or traced Solution is neither true nor false. Use its success array, "
+                "or test `is None`."
+            )
+        return bool(self.success)
+
     def __repr__(self) -> str:
         status = self._status
         if is_traced(status) or not eqx.is_array(status) or is_traced(self.residual):

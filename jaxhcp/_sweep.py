@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ._batch import solve_batch
 from ._driver import Solver
+from ._layout import Layout
 from ._problems import data
 from ._problems.base import Problem
 from ._problems.function_kinds import HCP
@@ -63,7 +64,8 @@ class Sweep(eqx.Module):
         Each has the most accurate `solution` of its group, its `x`, the `count` of starts that
         reached it, and their positions as `members`. Two solutions are the same if their x, and
         for an HCP or HLCP their y and w too, differ by at most `tol` in every entry. The default
-        is 1e-4 of their size in float64, and 1e-2 in float32.
+        is 1e-4 of their size in float64, and 1e-2 in float32, and is less for an entry that is
+        small in the starts too.
         """
         if is_traced(self.solutions.success):
             raise TypeError("The number of solutions varies, so call distinct() outside jit.")
@@ -77,18 +79,29 @@ class Sweep(eqx.Module):
         points = _rows(parts, len(solutions.success))
         relative = 1e-4 if points.dtype == np.float64 else 1e-2
         # A solution at the origin has no size of its own to be measured against.
-        start_size = max(np.nanmax(np.abs(v), initial=0) for v in jax.tree.leaves(self.starts))
-        floor = np.minimum(100 * solutions.tol, relative * start_size)
+        ranges = self._start_sizes(points.shape[1])
+        floor = np.minimum(100 * solutions.tol[:, None], relative * ranges)
         basins = []
         while left.size:
             best = left[0]
-            default = relative * np.abs(points[best]).max(initial=0) + floor[left]
-            distances = np.abs(points[left] - points[best]).max(axis=1, initial=0)
-            is_same = distances <= (default if tol is None else tol)
+            own = np.abs(points[best])
+            # An entry in small units is not measured against one in large units.
+            sizes = np.minimum(own.max(initial=0), np.maximum(own, ranges))
+            allowed = relative * sizes + floor[left] if tol is None else tol
+            is_same = (np.abs(points[left] - points[best]) <= allowed).all(axis=1)
             solution = jax.tree.map(lambda leaf, best=best: leaf[best], solutions)
             basins.append(Basin(solution, np.sort(left[is_same])))
             left = left[~is_same]
         return sorted(basins, key=lambda basin: -basin.count)
+
+    def _start_sizes(self, entries: int) -> Float[np.ndarray, " entries"]:
+        """How large the starts make each entry of x, and any entry for the rest."""
+        starts, count = jax.tree.map(np.abs, self.starts), len(self.solutions.success)
+        sizes = np.full(entries, max(np.nanmax(v, initial=0) for v in jax.tree.leaves(starts)))
+        if Layout.of(starts.x) == Layout.of(self.solutions.x):
+            own = np.nanmax(_rows(starts.x, count), axis=0, initial=0)
+            sizes[: own.size] = np.where(own > 0, own, sizes[: own.size])
+        return sizes
 
     def __repr__(self) -> str:
         solutions = self.solutions

@@ -174,6 +174,9 @@ def test_failure_raises_with_the_solution_or_returns_it():
     assert (solution.status, solution.restarts > 0) == (Status.STALLED, True)
     assert solution.residual == pytest.approx(1 + solution.x**2)
     assert solution.status.advice in repr(solution)
+    assert not solution and solve(NCP(lambda x, _: x - 1), 2.0, NIDP())
+    with pytest.raises(TypeError, match="success array"):
+        bool(jax.tree.map(lambda leaf: leaf[None], solution))
     with pytest.raises(Exception, match="MAX_STEPS"):
         jax.block_until_ready(jax.jit(lambda x: solve(problem, x, NIDP(), max_steps=0))(1.0))
 

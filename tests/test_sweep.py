@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.problem_sets import economy
-from jaxhcp import HCP, Point, Semismooth, gallery, random_starts, sweep
+from jaxhcp import HCP, NCP, Point, Semismooth, gallery, random_starts, sweep
 
 KEY = jax.random.key(0)
 
@@ -78,3 +78,12 @@ def test_random_starts_name_mistakes(arguments, message):
 def test_a_sweep_needs_stacked_starts():
     with pytest.raises(ValueError, match="stacked"):
         sweep(gallery.kojima_shindo().problem, None)
+
+
+def test_an_entry_in_large_units_does_not_merge_solutions():
+    def F(x, _):
+        return jnp.stack([x[0] - 1e5, (x[1] - 1) * (x[1] - 2) * (x[1] - 3)])
+
+    starts = random_starts(KEY, jnp.ones(2), 30, 0, [2e5, 4])
+    basins = sweep(NCP(F), starts, Semismooth()).distinct()
+    np.testing.assert_allclose(sorted(basin.x[1] for basin in basins), [1, 2, 3], rtol=1e-4)
