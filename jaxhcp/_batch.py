@@ -9,15 +9,14 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from ._arrays import constant
 from ._axes import Axis, batch_axes
 from ._compile import call_compiled
-from ._driver import Solver, Tally
-from ._methods.auto import Auto, Opening, has_cheap_opening
+from ._driver import Solver
+from ._methods.auto import Auto, has_cheap_opening
 from ._problems.base import Problem
 from ._progress import batch_display
-from ._schedule import Member, largest_chunk, map_members
-from ._screening import derivative_chunk, screen
+from ._schedule import Member, OnArrays, in_chunks, largest_chunk, over_devices
+from ._screening import solve_screened
 from ._sharding import ambient_mesh, batch_mesh, move_to, with_inferred_sharding
 from ._solution import Point, Solution
 from ._solve import (
@@ -25,8 +24,6 @@ from ._solve import (
     as_point,
     raise_on_failure,
     read_call,
-    traced_search,
-    traced_solution,
     traced_solve,
     with_defaults,
 )
@@ -91,6 +88,34 @@ def _spread_over_devices(*arguments: Any) -> Solution:
 def _solve_members(
     inputs: tuple, flags: Flags, axes: tuple[Axis, ...], mesh: Mesh | None
 ) -> Solution:
+    stacked, shared, assemble = _part(inputs, axes)
+    one = [jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype) for stack in stacked]
+    member = eqx.filter_eval_shape(lambda own: _measure(*assemble(own, shared)), one)
+    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+    spread = ambient_mesh(inputs) if mesh is None else mesh
+    if spread is not None and spread.manual_axes:
+        spread = None  # the caller's own shard_map has dealt the members out already
+    devices = 1 if spread is None else spread.size
+    # An error raised on one device would leave the others waiting.
+    member_flags = flags._replace(progress=False, throw=flags.throw and devices == 1)
+    is_watched = flags.progress or flags.history_length is not None
+    may_screen = platform == "cpu" and member.has_cheap_opening and not flags.is_warm
+
+    def solve_member(own: list[Array], shared: list) -> Solution:
+        problem, start, solver, limits = assemble(own, shared)
+        return traced_solve(problem, start, solver, limits, member_flags)
+
+    def solve_share(stacked: list[Array], shared: list) -> Solution:
+        if may_screen and len(stacked[0]) and not is_watched:
+            return solve_screened(assemble, stacked, shared, member, member_flags)
+        bar_share = flags.progress * jax.process_count() / devices
+        return in_chunks(solve_member, stacked, shared, largest_chunk(member, platform), bar_share)
+
+    return over_devices(solve_share, stacked, shared, spread)
+
+
+def _part(inputs: tuple, axes: tuple[Axis, ...]) -> tuple[list[Array], list, OnArrays]:
+    """The stacked arrays, the shared ones, and the way back to one member's inputs."""
     leaves, structure = jax.tree.flatten(inputs)
     mapped = {k: axis for k, axis in enumerate(axes) if axis is not None}
     stacked = [jnp.moveaxis(leaves[k], axis, 0) for k, axis in mapped.items()]
@@ -103,44 +128,7 @@ def _solve_members(
             leaves[k] = leaf
         return jax.tree.unflatten(structure, leaves)
 
-    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
-    spread = ambient_mesh(inputs) if mesh is None else mesh
-    if spread is not None and spread.manual_axes:
-        spread = None  # the caller's own shard_map has dealt the members out already
-    # An error raised on one device would leave the others waiting.
-    may_raise = flags.throw and (spread is None or spread.size == 1)
-    member_flags = flags._replace(progress=False, throw=may_raise)
-
-    def solve_member(own: list[Array], shared: list) -> Solution:
-        problem, start, solver, limits = assemble(own, shared)
-        return traced_solve(problem, start, solver, limits, member_flags)
-
-    one = [jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype) for stack in stacked]
-    member = eqx.filter_eval_shape(lambda own: _measure(*assemble(own, shared)), one)
-    chunk_limit = largest_chunk(member, platform)
-    if (
-        platform == "cpu"
-        and member.has_cheap_opening
-        and len(stacked[0])
-        and not (flags.is_warm or flags.progress or flags.history_length is not None)
-    ):
-
-        def search(own: list[Array], shared: list, is_opening: bool) -> Tally:
-            problem, start, solver, limits = assemble(own, shared)
-            solver = Opening(linear=solver.linear) if is_opening else solver
-            return traced_search(problem, start, solver, limits, member_flags)
-
-        def extend(stacked: list[Array], shared: list) -> list:
-            return [*stacked, screen(search, *constant((stacked, shared)), member, chunk_limit)]
-
-        def present(own: list, shared: list) -> Solution:
-            problem, start, solver, limits = assemble(own[:-1], shared)
-            return traced_solution(problem, start, solver, limits, member_flags, own[-1])
-
-        return map_members(
-            present, stacked, shared, derivative_chunk(member), spread, False, extend
-        )
-    return map_members(solve_member, stacked, shared, chunk_limit, spread, flags.progress)
+    return stacked, shared, assemble
 
 
 def _measure(problem: Problem, start: Point | None, solver: Solver, limits: tuple) -> Member:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,9 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ._progress import advance_bar
+
+# From one member's arrays or a stack of them, and the arrays that all members share.
+OnArrays: TypeAlias = Callable[[PyTree, PyTree], PyTree]
 
 # A chunk runs until its slowest member ends. On a CPU that pays only while a member is so small
 # that the loops' own overhead is most of its cost.
@@ -41,59 +44,56 @@ def largest_chunk(member: Member, platform: str) -> int:
     return max(1, _ACCELERATOR_BYTES // member.bytes)
 
 
-def map_members(
-    function: Callable[[list[Array], PyTree], PyTree],
-    stacked: list[Array],
-    shared: PyTree,
-    chunk_limit: int,
-    mesh: Any,
-    progress: bool,
-    extend: Callable[[list[Array], PyTree], list] | None = None,
-) -> PyTree:
-    """`vmap(function, (0, None))(stacked, shared)`, in chunks on each of the mesh's devices.
-
-    `extend` first adds stacks that it computes from a device's whole share.
-    """
-    size, devices = len(stacked[0]), 1 if mesh is None else mesh.size
-    mapped = jax.vmap(function, (0, None))
-    if size == 0:
-        assert extend is None
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(mapped, stacked, shared))
-    # Equal chunks compile once, and evenly filled ones need the least padding.
-    chunks = math.ceil(size / (devices * chunk_limit))
-    chunk = math.ceil(size / (devices * chunks))
-
-    def on_device(stacked: list[Array], shared: PyTree) -> PyTree:
-        def run_chunk(members: list[Array]) -> PyTree:
-            result = (function if chunk == 1 else mapped)(members, shared)
-            if progress:
-                share = jax.process_count() / (chunks * devices)
-                jax.debug.callback(advance_bar, share, jax.tree.leaves(result)[-1])
-            return result
-
-        if extend is not None:
-            stacked = extend(stacked, shared)
-        if chunk == 1:
-            return lax.map(run_chunk, stacked)
-        if chunks == 1:
-            return run_chunk(stacked)
-        results = lax.map(
-            run_chunk, jax.tree.map(lambda v: v.reshape(chunks, chunk, *v.shape[1:]), stacked)
-        )
-        return jax.tree.map(lambda v: lax.collapse(v, 0, 2), results)
-
-    run = on_device
-    if mesh is not None:
-        split = PartitionSpec(mesh.axis_names)
-        specs = (split, PartitionSpec())
-        run = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    results = run([_padded(v, devices * chunks * chunk) for v in stacked], shared)
+def over_devices(function: OnArrays, stacked: list[Array], shared: PyTree, mesh: Any) -> PyTree:
+    """`function(stacked, shared)`, with each of the mesh's devices given a share of the stacks."""
+    size = len(stacked[0])
+    if mesh is None or size == 0:
+        return function(stacked, shared)
+    split = PartitionSpec(mesh.axis_names)
+    specs = split, PartitionSpec()
+    run = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    results = run(_padded(stacked, mesh.size * math.ceil(size / mesh.size)), shared)
     return jax.tree.map(lambda v: v[:size], results)
 
 
-def _padded(stack: Array, size: int) -> Array:
+def in_chunks(
+    function: OnArrays, stacked: PyTree, shared: PyTree, limit: int, bar_share: float = 0
+) -> PyTree:
+    """`vmap(function, (0, None))(stacked, shared)`, on at most `limit` members at a time.
+
+    The chunks advance the progress bar by `bar_share` in all.
+    """
+    size, mapped = len(jax.tree.leaves(stacked)[0]), jax.vmap(function, (0, None))
+    if size == 0:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(mapped, stacked, shared))
+    # Equal chunks compile once, and evenly filled ones need the least padding.
+    chunks = math.ceil(size / limit)
+    chunk = math.ceil(size / chunks)
+
+    def run_chunk(members: PyTree) -> PyTree:
+        result = (function if chunk == 1 else mapped)(members, shared)
+        if bar_share:
+            jax.debug.callback(advance_bar, bar_share / chunks, jax.tree.leaves(result)[-1])
+        return result
+
+    if chunk == 1:
+        return lax.map(run_chunk, stacked)
+    if chunks == 1:
+        return run_chunk(stacked)
+    padded = _padded(stacked, chunks * chunk)
+    results = lax.map(
+        run_chunk, jax.tree.map(lambda v: v.reshape(chunks, chunk, *v.shape[1:]), padded)
+    )
+    return jax.tree.map(lambda v: lax.collapse(v, 0, 2)[:size], results)
+
+
+def _padded(stacked: PyTree, size: int) -> PyTree:
     """Filled up with copies of the last member, which take no longer than it does."""
-    if len(stack) == size:
-        return stack
-    copies = jnp.broadcast_to(stack[-1:], (size - len(stack), *stack.shape[1:]))
-    return jnp.concatenate([stack, lax.stop_gradient(copies)])
+
+    def pad(stack: Array) -> Array:
+        if len(stack) == size:
+            return stack
+        copies = jnp.broadcast_to(stack[-1:], (size - len(stack), *stack.shape[1:]))
+        return jnp.concatenate([stack, lax.stop_gradient(copies)])
+
+    return jax.tree.map(pad, stacked)

@@ -12,9 +12,12 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
-from ._arrays import Count, count, when
+from ._arrays import Count, constant, count, when
 from ._driver import Tally
-from ._schedule import Member
+from ._methods.auto import Opening
+from ._schedule import Member, OnArrays, in_chunks, largest_chunk
+from ._solution import Solution
+from ._solve import Flags, traced_search, traced_solution
 from ._status import Status
 
 # From a member's arrays, the shared ones, and whether to stop after the opening.
@@ -27,14 +30,26 @@ _HAS_ONE_KERNEL = jax.__version_info__ < (0, 13)
 _CACHE_BYTES = 2**19
 
 
-def derivative_chunk(member: Member) -> int:
-    """All members' derivatives cost the same, so they run as many at once as the cache holds."""
-    return max(1, _CACHE_BYTES // (member.itemsize * member.unknowns**2))
+def solve_screened(
+    assemble: OnArrays, stacked: list[Array], shared: PyTree, member: Member, flags: Flags
+) -> Solution:
+    def search(own: list[Array], shared: PyTree, is_opening: bool) -> Tally:
+        problem, start, solver, limits = assemble(own, shared)
+        solver = Opening(linear=solver.linear) if is_opening else solver
+        return traced_search(problem, start, solver, limits, flags)
+
+    def present(found: tuple[list[Array], Tally], shared: PyTree) -> Solution:
+        own, tally = found
+        problem, start, solver, limits = assemble(own, shared)
+        return traced_solution(problem, start, solver, limits, flags, tally)
+
+    tallies = _screen(search, *constant((stacked, shared)), member)
+    # All members' derivatives cost the same, so they run as many at once as the cache holds.
+    limit = max(1, _CACHE_BYTES // (member.itemsize * member.unknowns**2))
+    return in_chunks(present, (stacked, tallies), shared, limit)
 
 
-def screen(
-    search: Search, stacked: list[Array], shared: PyTree, member: Member, chunk: int
-) -> Tally:
+def _screen(search: Search, stacked: list[Array], shared: PyTree, member: Member) -> Tally:
     def open_all(stacked: list[Array], shared: PyTree) -> Tally:
         return lax.map(lambda own: search(own, shared, True), stacked)
 
@@ -43,7 +58,7 @@ def screen(
     tallies = open_all(stacked, shared)
     unsolved = tallies.status != int(Status.SUCCESS)
     size = len(unsolved)
-    chunk = min(chunk, size)
+    chunk = min(largest_chunk(member, "cpu"), size)
 
     def finish(tallies: Tally) -> Tally:
         # The filling repeats the first member that is unsolved.

@@ -114,7 +114,7 @@ def has_cheap_opening(form: Form, linear: LinearSolver) -> bool:
 def _cheap_opening(task: Task, start: Iterate, tally: Tally) -> Tally:
     """Gradient steps find the active set; beyond tiny sizes, they are cheaper all the way."""
     is_tiny = start.x.size <= TINY
-    tally, _ = drive(task, ProjectedGradient(), task.form, start, tally, 4 if is_tiny else 100)
+    tally, _ = drive(task, ProjectedGradient(), task.form, start, tally, 3 if is_tiny else 100)
     if is_tiny:
         tally = _active_set_from_best(task._replace(linear=Elimination()), tally)
     return tally

@@ -3,6 +3,7 @@
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from .._arrays import Count, Scalar, Vector, dot, largest, positive_or
 from .._driver import Method, Report, Stage
@@ -29,7 +30,7 @@ class ProjectedGradient(Method):
     def init(self, stage: Stage, start: Iterate) -> _State:
         one = jnp.ones_like(start.x)
         M = stage.form.function_jacobian(start.x, start.w).matrix(one, one).to_array()
-        diagonal = jnp.sum(jnp.where(jnp.eye(one.size, dtype=bool), M, 0), axis=0)
+        diagonal = lax.slice_in_dim(M.ravel(), 0, None, one.size + 1)
         return _State(start.x, start.value, positive_or(1 / diagonal, 0), 0.7 * one[0])
 
     def iterate(self, form: Form, state: _State) -> Iterate:

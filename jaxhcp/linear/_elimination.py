@@ -1,6 +1,7 @@
 """Gauss-Jordan elimination, which beats a library call on a tiny matrix."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -18,18 +19,20 @@ class Elimination(LinearSolver):
         def inverse(rhs: Vector, atol: Scalar, transposed: bool = False) -> tuple[Vector, Count]:
             index = jnp.arange(rhs.size, dtype=jnp.int32)
 
-            def eliminate(k: Count, system: tuple[Array, Vector]) -> tuple[Array, Vector]:
-                array, rhs = system
-                row = lax.dynamic_index_in_dim(array, k, 0, False, allow_negative_indices=False)
-                column = lax.dynamic_index_in_dim(array, k, 1, False, allow_negative_indices=False)
-                pivot, target = (
-                    lax.dynamic_index_in_dim(v, k, 0, False, allow_negative_indices=False)
-                    for v in (row, rhs)
+            def eliminate(k: Count, columns: Array) -> Array:
+                column, row = (
+                    lax.dynamic_index_in_dim(columns, k, axis, False, allow_negative_indices=False)
+                    for axis in (0, 1)
                 )
+                pivot = lax.dynamic_index_in_dim(column, k, 0, False, allow_negative_indices=False)
                 factors = jnp.where(index == k, column - 1, column) / pivot
-                return array - factors[:, None] * row[None, :], rhs - factors * target
+                return columns - row[:, None] * factors[None, :]
 
-            array = (matrix.transpose() if transposed else matrix).to_array()
-            return lax.fori_loop(count(0), count(rhs.size), eliminate, (array, rhs))[1], count(1)
+            # With the right side as one more column, a pivot is a single pass over whole columns.
+            array = (matrix if transposed else matrix.transpose()).to_array()
+            columns = jnp.concatenate([array, rhs[None]])
+            # Pivots in pairs write back and forth between two buffers, and so copy nothing.
+            reduced = lax.fori_loop(np.int32(0), np.int32(rhs.size), eliminate, columns, unroll=2)
+            return reduced[-1], count(1)
 
         return inverse
