@@ -75,6 +75,14 @@ def test_a_monotone_lcp_whose_solution_is_far_larger_than_its_data():
     assert solution.steps < 60
 
 
+def test_bimatrix_games():
+    zero, q = np.zeros((20, 20)), -np.ones(40)
+    for seed in SEEDS:
+        A, B = np.random.default_rng(seed).uniform(0.1, 1.1, (2, 20, 20))
+        M = np.block([[zero, A], [B.T, zero]])
+        assert_solves_lcp(solve(LCP(M, q)), M, q)
+
+
 def test_lcps_without_a_solution_never_succeed():
     certified = 0
     for seed in SEEDS:

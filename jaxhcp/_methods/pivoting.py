@@ -10,6 +10,7 @@ from .. import _lapack
 from .._arrays import (
     Count,
     Flag,
+    Mask,
     Scalar,
     Vector,
     by_precision,
@@ -46,8 +47,28 @@ class _Basis(NamedTuple):
     done: Flag
 
 
-def _follow_path(stage: Stage, iterate: Iterate) -> tuple[Vector, Vector, Count, Flag]:
-    """Solve H + H′(z − z₀) = t·cover from t = 1, with every x at a bound, to t = 0."""
+class _PathEnd(NamedTuple):
+    x: Vector
+    w: Vector
+    pivots: Count
+    arrived: Flag
+    has_ended: Flag  # within the limit on pivots
+
+
+def _coupled_pair(matrix: Float[Array, "n n"], among: Mask, seed: Count) -> Mask:
+    """Two random unknowns that act on each other."""
+    weights = jnp.where(among, noise(matrix[0], seed), 0)
+    index, first = jnp.arange(among.size), jnp.argmax(weights)
+    coupling = jnp.where(index == first, 0, weights * jnp.abs(matrix[first] * matrix[:, first]))
+    return among & ((index == first) | (index == jnp.argmax(coupling)))
+
+
+def _follow_path(stage: Stage, iterate: Iterate, is_retry: Flag | None = None) -> _PathEnd:
+    """Solve H + H′(z − z₀) = t·cover from t = 1, with every x at a bound, to t = 0.
+
+    A retry starts with two of them off their bounds, as Lemke and Howson do. In a bimatrix game,
+    every other start ends on a ray at once.
+    """
     form, n = stage.form, iterate.x.size
     one, zero = jnp.ones_like(iterate.x), jnp.zeros_like(iterate.x)
     lower, upper = form.box.lower + zero, form.box.upper + zero
@@ -58,17 +79,21 @@ def _follow_path(stage: Stage, iterate: Iterate) -> tuple[Vector, Vector, Count,
     in_w = jacobian.matrix(zero, one).to_array()
 
     at_lower = jnp.isfinite(lower) & ~(upper - iterate.x < iterate.x - lower)
-    at_bound = at_lower | jnp.isfinite(upper)
+    at_bound = bounded = at_lower | jnp.isfinite(upper)
+    if is_retry is not None:
+        one_sided = jnp.isfinite(lower) != jnp.isfinite(upper)
+        at_bound = bounded & ~(is_retry & _coupled_pair(in_x, one_sided, stage.seed + 2))
     side = jnp.where(at_lower, 1, -one)
-    x = jnp.where(at_lower, lower, jnp.where(at_bound, upper, iterate.x))
-    inverse = _lapack.inverse(jnp.where(at_bound, in_w, in_x))
+    x = jnp.where(at_lower, lower, jnp.where(bounded, upper, iterate.x))
+    first_columns = jnp.where(at_bound, in_w, in_x)
+    inverse = _lapack.inverse(first_columns)
     offset = form.mismatch(iterate) + in_x @ (x - iterate.x) - in_w @ iterate.w
     goal = -inverse @ offset
     size = positive_or(largest(goal), 1)
     # Random covers differ from try to try, and the slight shift breaks ties between pivots.
-    cover = jnp.where(at_bound, side * size * (1 + noise(one, stage.seed)), 0)
-    basic = goal + cover + jnp.where(at_bound, side * size * tiny * noise(one, stage.seed + 1), 0)
-    columns = jnp.concatenate([in_x, in_w, -(in_w @ cover)[:, None]], axis=1).T
+    cover = jnp.where(bounded, side * size * (1 + noise(one, stage.seed)), 0)
+    basic = goal + cover + jnp.where(bounded, side * size * tiny * noise(one, stage.seed + 1), 0)
+    columns = jnp.concatenate([in_x, in_w, -(first_columns @ cover)[:, None]], axis=1).T
     values = jnp.concatenate(
         [jnp.where(at_bound, x, x + basic), jnp.where(at_bound, basic, 0), one[:1]]
     )
@@ -110,7 +135,9 @@ def _follow_path(stage: Stage, iterate: Iterate) -> tuple[Vector, Vector, Count,
     members = jnp.where(at_bound, index + n, index)
     first = _Basis(inverse, members, values, count(2 * n), -one[0], count(0), jnp.array(False))
     last = lax.while_loop(goes_on, pivot, first)
-    return last.values[:n], last.values[n : 2 * n], last.pivots, last.values[-1] == 0
+    x, w, arrived = last.values[:n], last.values[n : 2 * n], last.values[-1] == 0
+    x, w = finite_or(x, iterate.x), finite_or(w, iterate.w)
+    return _PathEnd(x, w, last.pivots, arrived, last.done)
 
 
 class Pivoting(Method):
@@ -128,12 +155,17 @@ class Pivoting(Method):
     def step(self, stage: Stage, state: _State, k: Count) -> tuple[_State, Report]:
         form: Form = stage.form
         current = form.settle(state.iterate)
-        x, w, pivots, arrived = _follow_path(stage, current)
-        x, w = finite_or(x, current.x), finite_or(w, current.w)
         if form.is_affine:
-            # Even a path that ends on a ray leaves a new start for the next method.
-            report = Report(state.merit, pivots, int(Status.STALLED))
-            return _State(form.evaluate(*form.project(x, w)), state.merit), report
+            end = _follow_path(stage._replace(seed=stage.seed + k - 1), current, is_retry=k > 1)
+            # Even the first ray leaves a new start for the next method, and often a certificate.
+            reached = form.evaluate(*form.project(end.x, end.w))
+            iterate = select(end.arrived | (k == 1), reached, state.iterate)
+            # A path that strays far out can lose its digits, and arrive at no solution.
+            is_near = largest(form.box.natural(*form.settle(reached)[:2])) < 1e-3
+            may_retry = end.has_ended & ~(end.arrived & is_near)
+            status = jnp.where(may_retry, RUNNING, int(Status.STALLED))
+            return _State(iterate, state.merit), Report(state.merit, end.pivots, status)
+        x, w, pivots, arrived, _ = _follow_path(stage, current)
 
         def attempt(alpha: Scalar) -> tuple[Iterate, Scalar, Flag]:
             moved = current.x + alpha * (x - current.x), current.w + alpha * (w - current.w)
