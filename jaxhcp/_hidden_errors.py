@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from ._arrays import Flag, Vector, by_precision, finite_or, largest
+from ._box import Box
 from ._form import Form, Iterate
 from ._gauge import Gauge, by_group, groups
 
@@ -53,12 +54,20 @@ def _small_row_is_off(form: Form, gauge: Gauge, settled: Iterate, resolution: fl
     # Without a constant term, all of a row's terms may vanish at the solution.
     is_tested = (gauge.offsets > floor) | (terms > 0.01 * gauge.least_scale)
 
-    gap = x - jnp.where(w > 0, form.box.lower, form.box.upper)
-    is_held = jnp.abs(gap) < jnp.abs(w)
+    dx, dw = _excesses(form.box, x, w)
+    is_held = jnp.abs(dx) < jnp.abs(dw)
     if form.is_explicit:
         # Here w is a row's value, whose rounding error may exceed an x in other units.
-        is_held = jnp.isfinite(gap) & (jnp.abs(w) > allowed) & (is_held | is_tested)
-    change = form.jacobian(x, w).product(jnp.where(is_held, gap, 0), jnp.where(is_held, 0, w))
+        is_held = jnp.isfinite(dx) & (jnp.abs(dw) > allowed) & (is_held | is_tested)
+    change = form.jacobian(x, w).product(jnp.where(is_held, dx, 0), jnp.where(is_held, 0, dw))
     mismatch = form.settled_mismatch(settled)
     errors = jnp.abs(change if mismatch is None else change - mismatch)
     return jnp.any(is_tested & (errors > allowed))
+
+
+def _excesses(box: Box, x: Vector, w: Vector) -> tuple[Vector, Vector]:
+    """How far x alone, or w alone, is from making each pair exact."""
+    if box.smoothing is None:
+        return x - jnp.where(w > 0, box.lower, box.upper), w
+    r, a, b = box.product(x, w)
+    return jnp.where(r == 0, 0, r / a), jnp.where(r == 0, 0, r / b)

@@ -17,7 +17,7 @@ def _chain(n):
 
 
 N = 60
-M, Q = _chain(N).toarray(), np.sin(np.arange(N) / 4)
+M, Q = _chain(N).toarray(), np.sin(np.arange(1, N + 1) / 4)
 
 LINEAR = {
     "CGS": linear.CGS(),

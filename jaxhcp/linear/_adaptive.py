@@ -25,6 +25,7 @@ from .._form import Form, Jacobian
 from .._matrices import FunctionMatrix, Matrix
 from ._bicgstab import BiCGStab
 from ._gmres import GMRES
+from ._iterative import Iterative
 from ._system import Inverse, LinearSolver, Site
 
 _MOST_CG_STEPS = 20_000
@@ -91,8 +92,12 @@ def _rescued(iterative: Inverse, rescue: LinearSolver, matrix: Matrix, site: Sit
         failed = ~(norm(operator @ u - rhs) <= 2 * atol) & (atol < jnp.inf)
 
         def solve_again(_: tuple[Vector, Count]) -> tuple[Vector, Count]:
-            flat = FunctionMatrix(lambda v: (operator @ v.reshape(u.shape)).ravel(), u.ravel())
-            again, more = rescue._prepare(flat, site)(rhs.ravel(), atol)
+            # A factorisation needs a flat vector, but a flattened grid may lose its sharding.
+            shape = u.shape if isinstance(rescue, Iterative) else (u.size,)
+            reshaped = FunctionMatrix(
+                lambda v: (operator @ v.reshape(u.shape)).reshape(shape), u.reshape(shape)
+            )
+            again, more = rescue._prepare(reshaped, site)(rhs.reshape(shape), atol)
             return again.reshape(u.shape), steps + more
 
         # Member by member, or else a large batch would reserve room for a matrix each.
