@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ._arrays import Vector, computed_once, finite_or, largest, positive_or, probe
+from ._arrays import Vector, by_precision, computed_once, finite_or, largest, positive_or, probe
 from ._form import Form, Iterate, Units
 from ._matrices import FunctionMatrix, Matrix
 
@@ -112,7 +112,7 @@ def _objective_factors(form: Form, iterate: Iterate, kkt: Matrix) -> tuple[Vecto
         return finite_or(jnp.exp(jnp.sum(logs) / jnp.sum(counted.astype(logs.dtype))), 0)
 
     if form.is_affine:
-        length = positive_or(typical(form.box.extent() / slopes, constraint), 1)
+        length = positive_or(typical(_travel_to_bounds(form, slopes), constraint), 1)
     else:
         length = positive_or(typical(jnp.abs(iterate.x), ~constraint), 1)
     weight = jnp.maximum(
@@ -120,3 +120,13 @@ def _objective_factors(form: Form, iterate: Iterate, kkt: Matrix) -> tuple[Vecto
     )
     weight = positive_or(weight, 1)
     return jnp.where(constraint, 1, 1 / weight), jnp.where(constraint, weight, 1)
+
+
+def _travel_to_bounds(form: Form, slopes: Vector) -> Vector:
+    """How far x moves to reach each constraint's larger bound, unless that stands for no bound."""
+    lower, upper = (jnp.abs(bound) / slopes for bound in (form.box.lower, form.box.upper))
+    middle = jnp.nanmedian(positive_or(jnp.minimum(lower, upper), jnp.nan))
+    limit = by_precision(slopes, double=1e8, single=1e5) * jnp.maximum(
+        finite_or(middle, jnp.inf), 1
+    )
+    return jnp.maximum(jnp.where(lower < limit, lower, 0), jnp.where(upper < limit, upper, 0))
