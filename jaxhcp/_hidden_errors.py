@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from ._arrays import Flag, Vector, by_precision, finite_or, largest
+from ._arrays import Flag, Mask, Vector, by_precision, finite_or, largest, probe
 from ._box import Box
 from ._form import Form, Iterate
 from ._gauge import Gauge, by_group, groups
@@ -13,16 +13,14 @@ _FEW = 400
 
 def hides_an_error(form: Form, gauge: Gauge, settled: Iterate, rounding: Vector) -> Flag:
     """`rounding` is each row's rounding error."""
-    if form.swapped is not None:
-        return _objective_is_off(form, gauge, settled, rounding)
-    if settled.x.size <= _FEW:
-        resolution = by_precision(rounding, double=1e-13, single=1e-8)
-    elif len(gauge.lengths) > 1:
-        resolution = by_precision(rounding, double=1e-13, single=1e-6)
-    else:
-        # A long vector is a field in one unit, whose small entries are of no account.
-        return jnp.array(False)
-    return _small_row_is_off(form, gauge, settled, resolution)
+    is_qp, is_few = form.swapped is not None, settled.x.size <= _FEW
+    is_off = _objective_is_off(form, gauge, settled, rounding) if is_qp else jnp.array(False)
+    # One long vector is a field in one unit, whose small entries are of no account.
+    if is_few or (len(gauge.lengths) > 1 and not is_qp):
+        resolution = by_precision(rounding, double=1e-13, single=1e-8 if is_few else 1e-6)
+        allowed, is_tested = _allowances(form, gauge, settled, resolution)
+        is_off = is_off | _small_row_is_off(form, settled, allowed, is_tested)
+    return is_off
 
 
 def _objective_is_off(form: Form, gauge: Gauge, settled: Iterate, rounding: Vector) -> Flag:
@@ -37,31 +35,52 @@ def _objective_is_off(form: Form, gauge: Gauge, settled: Iterate, rounding: Vect
     return jnp.sum(costs) > by_precision(x, double=1e-7, single=2e-4) * size
 
 
-def _small_row_is_off(form: Form, gauge: Gauge, settled: Iterate, resolution: float) -> Flag:
-    """Whether a row fails by a share of its own terms once every pair is made exact.
+def _allowances(
+    form: Form, gauge: Gauge, settled: Iterate, resolution: float
+) -> tuple[Vector, Mask]:
+    """Each row's share of its own terms, and which rows can be held to it.
 
-    Units do not affect the test, but no unknown need be right to `resolution` of the largest.
+    Units do not affect it, but no unknown need be right to `resolution` of the largest.
     """
-    x, w, _ = settled
+    x, w, value = settled
+    share = by_precision(x, double=1e-6, single=1e-3)
     jacobian = form.function_jacobian(x, w)
     extents = by_group(form, [jnp.full_like(x, largest(part)) for part in groups(form, x, w)])
-    terms, reach = (
-        finite_or(jacobian.matrix(*spans).row_sizes(probes=1), 0) for spans in ((x, w), extents)
-    )
-    floor = resolution * reach
-    share = by_precision(x, double=1e-6, single=1e-3)
-    allowed = jnp.maximum(share * (terms + gauge.offsets), floor)
+    floor = resolution * finite_or(jacobian.matrix(*extents).row_sizes(probes=1), 0)
+    if form.is_affine:
+        terms = jacobian.matrix(x, w).row_sizes(probes=1)
+        allowed = share * (terms + gauge.offsets)
+    else:
+        nudge = 4 * share * probe(x, 0)
+        to_x, to_w = form.project(x + nudge * x, w + nudge * w)
+        predicted = finite_or(jacobian.product(to_x - x, to_w - w), 0)
+        terms = jnp.abs(predicted) / (4 * share)
+        # The value at the origin is no term of the row here, if there is a pole between.
+        most = by_precision(x, double=1e3, single=3) * terms + jnp.abs(value)
+        # A row that adds x to a far larger number rounds the nudge away, and can do no better.
+        surprise = form.evaluate(to_x, to_w).value - value - predicted
+        is_coarse = jnp.abs(surprise) > 0.3 * jnp.abs(predicted)
+        allowed = share * (terms + jnp.minimum(gauge.offsets, most))
+        allowed = jnp.where(is_coarse, 100 * terms, allowed)
     # Without a constant term, all of a row's terms may vanish at the solution.
     is_tested = (gauge.offsets > floor) | (terms > 0.01 * gauge.least_scale)
+    return jnp.maximum(allowed, floor), is_tested
 
+
+def _small_row_is_off(form: Form, settled: Iterate, allowed: Vector, is_tested: Mask) -> Flag:
+    """Whether a row exceeds its allowance once every pair is made exact."""
+    x, w, _ = settled
     dx, dw = _excesses(form.box, x, w)
-    is_held = jnp.abs(dx) < jnp.abs(dw)
+    read, defined = form.swap(dx, dw)
+    moves_read = jnp.abs(read) < jnp.abs(defined)
     if form.is_explicit:
-        # Here w is a row's value, whose rounding error may exceed an x in other units.
-        is_held = jnp.isfinite(dx) & (jnp.abs(dw) > allowed) & (is_held | is_tested)
-    change = form.jacobian(x, w).product(jnp.where(is_held, dx, 0), jnp.where(is_held, 0, dw))
-    mismatch = form.settled_mismatch(settled)
+        # The defined member is a row's value, whose rounding may exceed an unknown in other units.
+        moves_read = jnp.isfinite(read) & (jnp.abs(defined) > allowed) & (moves_read | is_tested)
+    moves = form.swap(jnp.where(moves_read, read, 0), jnp.where(moves_read, 0, defined))
+    change, mismatch = form.jacobian(x, w).product(*moves), form.settled_mismatch(settled)
     errors = jnp.abs(change if mismatch is None else change - mismatch)
+    if form.swapped is not None:
+        errors = errors + jnp.abs(x - form.box.clip(x))
     return jnp.any(is_tested & (errors > allowed))
 
 

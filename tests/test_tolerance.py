@@ -229,3 +229,46 @@ def test_constraints_in_different_units_give_no_false_optimum():
     start = np.array([5000, 5000, 5000, 200, 350, 150, 225, 425], np.float32)
     solution = solve(problem, start, throw=False)
     assert not solution.success or abs(solution.x[:3].sum() - 7049.25) < 10
+
+
+def test_a_large_budget_does_not_hide_a_wrong_choice():
+    shares, prices = np.float32([0.2, 0.3, 0.5]), np.float32([1, 20, 300])
+
+    def cost(x, _):
+        return -shares @ jnp.log(x)
+
+    def unspent(x, income):
+        return income - prices @ x
+
+    for income in np.float32([1e4, 1e6, 1e8]):
+        solution = solve(NLP(cost, None, unspent, 1e-6, args=income), np.ones(3, np.float32))
+        np.testing.assert_allclose(solution.x, shares * income / prices, rtol=2e-2)
+
+
+def test_an_unused_penalty_does_not_hide_a_dear_dispatch():
+    rows = np.vstack([np.ones(4), np.eye(4)])
+    for costs, cheapest in [([30, 20, 40], [200, 300, 0, 0]), ([50, 45, 25], [0, 200, 300, 0])]:
+        data = np.zeros((4, 4)), [*costs, 1e7], rows, [500, 0, 0, 0, 0], [500, *[300] * 3, np.inf]
+        np.testing.assert_allclose(solve(QP(*map(np.float32, data))).x, cheapest, atol=1)
+
+
+def _lengthening(x, args):
+    return jnp.hypot(args[0] + x, 1) - args[1]
+
+
+def test_a_small_row_need_not_beat_the_rounding_inside_its_function():
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        rest, x = rng.uniform(1, 5, 6), np.r_[3, 10 ** rng.uniform(-5, 0, 5)]
+        args = np.float32([rest, np.hypot(rest + x, 1)])
+        solution = solve(NCP(_lengthening, args), np.ones(6, np.float32))
+        np.testing.assert_allclose(solution.x, x, atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_huge_bound_that_stands_for_none(dtype):
+    for seed in range(5):
+        P, q, A, lower, upper = random_qp(seed, rank=0)
+        expected = solve(QP(P, q, A, lower, upper)).x
+        data = P, q, A, np.maximum(lower, -1e15), np.minimum(upper, 1e15)
+        np.testing.assert_allclose(solve(QP(*map(dtype, data))).x, expected, atol=2e-3)
