@@ -97,6 +97,9 @@ def time_call(kind: str) -> tuple[float, float, float]:
 
 
 def calls(write: bool) -> None:
-    rows = [[kind, *map(duration, isolated(time_call, kind))] for kind in ("LCP", "QP", "NCP")]
+    rows = []
+    for kind in ("LCP", "QP", "NCP"):
+        runs = [isolated(time_call, kind) for _ in range(3)]
+        rows.append([kind, *map(duration, np.median(runs, axis=0))])
     header = ["Problem", "First call", "Later calls from Python", "The compiled solve alone"]
     publish("performance.md", "calls", header, rows, write)
