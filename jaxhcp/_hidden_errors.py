@@ -6,14 +6,13 @@ from ._arrays import Flag, Mask, Vector, by_precision, finite_or, largest, probe
 from ._box import Box
 from ._form import Form, Iterate
 from ._gauge import Gauge, by_group, groups
-
-# Up to this many unknowns, the default solver's steps are exact, and so mend rows of any size.
-_FEW = 400
+from .linear._choice import SMALL
 
 
 def hides_an_error(form: Form, gauge: Gauge, settled: Iterate, rounding: Vector) -> Flag:
     """`rounding` is each row's rounding error."""
-    is_qp, is_few = form.swapped is not None, settled.x.size <= _FEW
+    # With few unknowns, the default solver's steps are exact, and so mend rows of any size.
+    is_qp, is_few = form.swapped is not None, settled.x.size <= SMALL
     is_off = _objective_is_off(form, gauge, settled, rounding) if is_qp else jnp.array(False)
     # One long vector is a field in one unit, whose small entries are of no account.
     if is_few or (len(gauge.lengths) > 1 and not is_qp):
