@@ -1,7 +1,8 @@
 """Complementarity problems in JAX: compiled, batched and differentiable solves."""
 
 from . import gallery, linear, plot
-from ._batch import solve_batch
+from ._batches.batch import solve_batch
+from ._batches.sweep import Sweep, random_starts, sweep
 from ._layer import Layer
 from ._methods.auto import Auto
 from ._methods.cnidp import CNIDP
@@ -15,7 +16,6 @@ from ._problems.models import NLP, Game
 from ._solution import History, Point, Solution, SolveError
 from ._solve import solve
 from ._status import Status
-from ._sweep import Sweep, random_starts, sweep
 
 __all__ = [
     "CNIDP",

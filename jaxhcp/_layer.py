@@ -6,10 +6,10 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, PyTree
 
-from ._driver import Solver
+from ._backend.settings import instance_setting
+from ._methods.driver import Solver
 from ._problems import data
 from ._problems.base import Problem
-from ._settings import instance_setting
 from ._solution import Point, Solution
 from ._solve import solve, with_defaults
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ._arrays import Count, Vector, all_finite, count
-from ._driver import Solver, Tally, Task, close_tally, open_tally
-from ._form import Form, Iterate
-from ._layout import Posed
+from ._backend.arrays import Count, Vector, all_finite, count
+from ._core.form import Form, Iterate
+from ._core.layout import Posed
+from ._methods.driver import Solver, Tally, Task, close_tally, open_tally
 from ._status import RUNNING, Status
 from .linear._iterative import Iterative
 

@@ -99,7 +99,7 @@ class Solution(eqx.Module):
         return "\n".join(self._batch_lines() if status.ndim else self._lines())
 
     def _repr_html_(self) -> str | None:
-        from ._html import solution_html
+        from ._display.html import solution_html
 
         return solution_html(self)
 

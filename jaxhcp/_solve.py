@@ -8,24 +8,24 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ._arrays import Scalar, constant, count, explicit_closure
-from ._compile import call_compiled
-from ._derivative import differentiable
-from ._driver import Solver, Tally, Task
-from ._form import Form
-from ._gauge import measure_gauge
-from ._interleave import posing_for
-from ._layout import Posed
+from ._backend.arrays import Scalar, constant, count, explicit_closure
+from ._backend.compile import call_compiled
+from ._backend.interleave import posing_for
+from ._backend.settings import choice_setting, instance_setting, integer_setting, real_setting
+from ._backend.sharding import shard_count, spec_among, with_inferred_sharding
+from ._core.form import Form
+from ._core.layout import Posed
+from ._derivative.implicit import differentiable
+from ._display.progress import show_step, step_display
 from ._methods.auto import Auto
+from ._methods.driver import Solver, Tally, Task
 from ._problems import data
 from ._problems.base import Problem
-from ._progress import show_step, step_display
 from ._run import run_solver
-from ._settings import choice_setting, instance_setting, integer_setting, real_setting
-from ._sharding import shard_count, spec_among, with_inferred_sharding
 from ._solution import BadDataError, Point, Solution, SolveError, is_traced
 from ._status import INPUT_FAULTS, Status
-from ._tolerance import Target
+from ._stopping.gauge import measure_gauge
+from ._stopping.tolerance import Target
 from .linear._choice import choose_linear
 from .linear._iterative import Iterative
 from .linear._system import LinearSolver

@@ -12,8 +12,8 @@ import scipy.io
 import scipy.sparse
 
 from jaxhcp import HLCP, LCP, QP
-from jaxhcp._cli.errors import InputError
-from jaxhcp._cli.files import read_archive, read_matrix_and_vector
+from jaxhcp._files import read_archive, read_matrix_and_vector
+from jaxhcp._files.errors import InputError
 
 M = np.array([[200.0, 1, 0], [3, 100, 2], [0, 0, 7]])
 P = np.array([[4.0, 1, 0], [1, 3, 0], [0, 0, 2]])

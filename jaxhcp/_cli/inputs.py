@@ -13,12 +13,13 @@ import numpy as np
 import typer
 
 from .. import HLCP, LCP, QP, gallery
-from .._layout import Layout
+from .. import _files as files
+from .._core.layout import Layout
+from .._files.errors import InputError, about, running_model
 from .._problems.base import Problem
 from .._solution import Point
 from .._solve import as_point
-from . import files, models
-from .errors import InputError, about, running_model
+from . import models
 
 
 class Source(NamedTuple):

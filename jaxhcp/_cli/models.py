@@ -7,8 +7,8 @@ import types
 from pathlib import Path
 from typing import Any
 
+from .._files.errors import InputError
 from .._problems.base import Problem
-from .errors import InputError
 
 _MODULE = "jaxhcp_model"
 

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from .. import CNIDP, NE, NIDP, PGIN, Auto, InteriorPoint, Semismooth, linear
-from .._driver import Solver
+from .._methods.driver import Solver
 
 _SOLVERS = {
     "auto": Auto,

@@ -14,9 +14,9 @@ import numpy as np
 import scipy.io
 import typer
 
+from .._files import ARCHIVE_SUFFIXES
+from .._files.errors import InputError, about
 from ..plot._canvas import require_matplotlib
-from .errors import InputError, about
-from .files import ARCHIVE_SUFFIXES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,10 +6,10 @@ import numpy as np
 import typer
 
 from .. import QP, Solution, Status, _solve, plot
-from .._matrices import SparseMatrix
+from .._core.matrices import SparseMatrix
+from .._files.errors import InputError, exit_on_bad_input
 from .._status import INPUT_FAULTS
 from . import inputs, options
-from .errors import InputError, exit_on_bad_input
 from .outputs import Outputs, Record
 
 if TYPE_CHECKING:

@@ -6,13 +6,14 @@ import jax
 import numpy as np
 import typer
 
-from .. import HCP, HLCP, Point, Status, Sweep, _sweep, plot, random_starts
-from .._html import basin_rows
-from .._layout import Layout
+from .. import HCP, HLCP, Point, Status, Sweep, plot, random_starts
+from .._batches.sweep import sweep as sweep_starts
+from .._core.layout import Layout
+from .._display.html import basin_rows
+from .._files.arrays import MAX_ENTRIES
+from .._files.errors import InputError, exit_on_bad_input
 from .._status import INPUT_FAULTS
 from . import inputs, options
-from .errors import InputError, exit_on_bad_input
-from .files.arrays import MAX_ENTRIES
 from .outputs import Outputs, Record
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ def sweep(
         given = inputs.load(source, settings or [], start, float32)
         with source.running():
             like = _like(given, count)
-            result = _sweep.sweep(
+            result = sweep_starts(
                 given.problem,
                 random_starts(jax.random.key(seed), like, count, low, high),
                 options.make_solver(solver, linear),

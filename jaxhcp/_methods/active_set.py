@@ -4,12 +4,12 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from .._arrays import Count, Mask, Vector, norm
-from .._box import is_absent
-from .._driver import Method, Report, Stage
-from .._form import Form, Iterate
+from .._backend.arrays import Count, Mask, Vector, norm
+from .._core.box import is_absent
+from .._core.form import Form, Iterate
 from .._status import RUNNING, Status
 from ..linear._system import PairSystem, least_proximal
+from .driver import Method, Report, Stage
 
 
 class _State(NamedTuple):

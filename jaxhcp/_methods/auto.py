@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._arrays import Count, Flag, all_finite, count, noise, select, when
-from .._certificate import certified_status
-from .._driver import Method, Solver, Tally, Task, drive, gave_up
-from .._form import Affine, Form, Iterate
-from .._matrices import DenseMatrix
-from .._scaling import equilibrate, scale_uniformly
+from .._backend.arrays import Count, Flag, all_finite, count, noise, select, when
+from .._core.form import Affine, Form, Iterate
+from .._core.matrices import DenseMatrix
+from .._core.scaling import equilibrate, scale_uniformly
 from .._status import RUNNING
+from .._stopping.certificate import certified_status
 from ..linear import Dense
 from ..linear._elimination import TINY, Elimination
 from ..linear._iterative import Iterative
 from ..linear._system import LinearSolver, linear_setting
 from .active_set import ActiveSet
+from .driver import Method, Solver, Tally, Task, drive, gave_up
 from .interior_point import InteriorPoint
 from .one_of import OneOf
 from .pivoting import Pivoting

@@ -8,9 +8,9 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Count, Scalar, Vector, count, norm, positive_or, select
-from .._driver import Stage
-from .._form import Form, Iterate, Jacobian
+from .._backend.arrays import Count, Scalar, Vector, count, norm, positive_or, select
+from .._core.form import Form, Iterate, Jacobian
+from .driver import Stage
 from .nidp import NIDP, State
 
 _MEMORY = 10

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import (
+from .._backend.arrays import (
     Count,
     Flag,
     Scalar,
@@ -19,12 +19,12 @@ from .._arrays import (
     positive_or,
     select,
 )
-from .._box import is_absent
-from .._driver import Report, Stage
-from .._form import Form, Iterate
+from .._core.box import is_absent
+from .._core.form import Form, Iterate
 from .._status import RUNNING, Status
 from ..linear._iterative import Iterative
 from ..linear._system import PairSystem
+from .driver import Report, Stage
 from .scaled import ScaledMethod
 from .search import backtrack
 

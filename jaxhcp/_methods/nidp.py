@@ -10,13 +10,13 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jax import lax
 
-from .._arrays import Count, Flag, Scalar, Vector, count, epsilon, norm, select
-from .._driver import Method, Report, Solver, Stage, Tally, Task, drive
-from .._form import Form, Iterate, Jacobian
-from .._settings import real_setting
+from .._backend.arrays import Count, Flag, Scalar, Vector, count, epsilon, norm, select
+from .._backend.settings import real_setting
+from .._core.form import Form, Iterate, Jacobian
 from .._status import RUNNING, Status
 from ..linear import CGS, Dense
 from ..linear._system import LinearSolver, PairSystem, linear_setting
+from .driver import Method, Report, Solver, Stage, Tally, Task, drive
 from .search import Trial, backtrack
 
 Schedule: TypeAlias = float | Callable[..., Any]

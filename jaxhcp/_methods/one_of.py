@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._arrays import Count, when
-from .._driver import Method, Report, Stage, fully_typed
-from .._form import Iterate
+from .._backend.arrays import Count, when
+from .._core.form import Iterate
+from .driver import Method, Report, Stage, fully_typed
 
 
 class _State(NamedTuple):

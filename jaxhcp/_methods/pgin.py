@@ -9,10 +9,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._arrays import Count, Flag, Scalar, Vector, dot, epsilon, norm, positive_or
-from .._driver import Stage
-from .._form import Form, Iterate
+from .._backend.arrays import Count, Flag, Scalar, Vector, dot, epsilon, norm, positive_or
+from .._core.form import Form, Iterate
 from .._status import Status
+from .driver import Stage
 from .nidp import NIDP, Path, State
 
 _SPECTRAL_RANGE = (1e-10, 1e10)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .. import _lapack
-from .._arrays import (
+from .._backend import lapack
+from .._backend.arrays import (
     Count,
     Flag,
     Mask,
@@ -21,9 +21,9 @@ from .._arrays import (
     positive_or,
     select,
 )
-from .._driver import Method, Report, Stage
-from .._form import Form, Iterate
+from .._core.form import Form, Iterate
 from .._status import RUNNING, Status
+from .driver import Method, Report, Stage
 from .search import backtrack
 from .semismooth import merit_of
 
@@ -86,7 +86,7 @@ def _follow_path(stage: Stage, iterate: Iterate, is_retry: Flag | None = None) -
     side = jnp.where(at_lower, 1, -one)
     x = jnp.where(at_lower, lower, jnp.where(bounded, upper, iterate.x))
     first_columns = jnp.where(at_bound, in_w, in_x)
-    inverse = _lapack.inverse(first_columns)
+    inverse = lapack.inverse(first_columns)
     offset = form.mismatch(iterate) + in_x @ (x - iterate.x) - in_w @ iterate.w
     goal = -inverse @ offset
     size = positive_or(largest(goal), 1)

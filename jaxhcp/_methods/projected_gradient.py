@@ -5,9 +5,9 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._arrays import Count, Scalar, Vector, dot, largest, positive_or
-from .._driver import Method, Report, Stage
-from .._form import Form, Iterate
+from .._backend.arrays import Count, Scalar, Vector, dot, largest, positive_or
+from .._core.form import Form, Iterate
+from .driver import Method, Report, Stage
 
 _LONGEST = 100
 

@@ -2,10 +2,10 @@
 
 from typing import ClassVar
 
-from .._driver import Method, Solver, Tally, Task, drive
-from .._form import Iterate
-from .._scaling import equilibrate
+from .._core.form import Iterate
+from .._core.scaling import equilibrate
 from ..linear._system import LinearSolver, linear_setting
+from .driver import Method, Solver, Tally, Task, drive
 
 
 class ScaledMethod(Method, Solver):

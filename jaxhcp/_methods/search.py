@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import ArrayLike
 
-from .._arrays import Flag, Scalar
+from .._backend.arrays import Flag, Scalar
 
 
 class Trial(NamedTuple):

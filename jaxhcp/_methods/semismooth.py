@@ -5,12 +5,22 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Count, Flag, Scalar, Vector, computed_once, count, finite_or, norm, when
-from .._driver import Report, Stage
-from .._form import Form, Iterate
+from .._backend.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    computed_once,
+    count,
+    finite_or,
+    norm,
+    when,
+)
+from .._core.form import Form, Iterate
 from .._status import RUNNING, Status
 from ..linear._iterative import Iterative
 from ..linear._system import PairSystem, least_proximal
+from .driver import Report, Stage
 from .scaled import ScaledMethod
 from .search import backtrack
 

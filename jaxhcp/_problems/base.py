@@ -4,7 +4,7 @@ import abc
 
 import equinox as eqx
 
-from .._layout import Posed
+from .._core.layout import Posed
 from .._solution import Point
 
 

@@ -17,10 +17,10 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import PyTree
 
-from .._arrays import Vector, explicit_closure
-from .._box import Bound, Box
-from .._layout import Layout
-from .._matrices import DenseMatrix, FunctionMatrix, Matrix, SparseMatrix
+from .._backend.arrays import Vector, explicit_closure
+from .._core.box import Bound, Box
+from .._core.layout import Layout
+from .._core.matrices import DenseMatrix, FunctionMatrix, Matrix, SparseMatrix
 from .._solution import is_traced
 
 # Modelling systems and their file formats write infinity as 1e20.

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._arrays import Vector, explicit_closure, sharded_as
-from .._box import Box
-from .._form import Form
-from .._layout import Layout, Posed
+from .._backend.arrays import Vector, explicit_closure, sharded_as
+from .._core.box import Box
+from .._core.form import Form
+from .._core.layout import Layout, Posed
 from .._solution import Point
 from . import data
 from .base import Problem

@@ -5,11 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._arrays import Vector
-from .._box import Bound, Box
-from .._form import Affine, Form
-from .._layout import Layout, Posed
-from .._matrices import alike, saddle
+from .._backend.arrays import Vector
+from .._core.box import Bound, Box
+from .._core.form import Affine, Form
+from .._core.layout import Layout, Posed
+from .._core.matrices import alike, saddle
 from .._solution import Point
 from . import data
 from .base import Problem

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._arrays import Scalar, Vector, explicit_closure
-from .._box import Bound, Box
-from .._form import Form
-from .._layout import Layout, Posed
+from .._backend.arrays import Scalar, Vector, explicit_closure
+from .._core.box import Bound, Box
+from .._core.form import Form
+from .._core.layout import Layout, Posed
 from .._solution import Point
 from . import data
 from .base import Problem

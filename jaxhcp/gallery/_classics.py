@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import Vector
+from .._backend.arrays import Vector
+from .._backend.settings import integer_setting
 from .._problems.function_kinds import NCP
 from .._problems.matrix_kinds import LCP
-from .._settings import integer_setting
 from ._example import Example
 from ._stencils import five_point
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Scalar, Vector
+from .._backend.arrays import Scalar, Vector
+from .._backend.settings import integer_setting
 from .._problems.matrix_kinds import LCP
-from .._settings import integer_setting
 from ._example import Example, parameter
 from ._stepping import march
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._arrays import Scalar
+from .._backend.arrays import Scalar
+from .._backend.settings import real_setting
 from .._problems.base import Problem
-from .._settings import real_setting
 from .._solution import Point, is_traced
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._arrays import Scalar, Vector
+from .._backend.arrays import Scalar, Vector
+from .._backend.settings import integer_setting
 from .._problems.matrix_kinds import LCP
-from .._settings import integer_setting
 from .._solution import is_traced
 from ._example import Example, parameter
 from ._stencils import neighbour

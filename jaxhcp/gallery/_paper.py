@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import Vector
+from .._backend.arrays import Vector
+from .._backend.settings import integer_setting
 from .._problems.function_kinds import HCP, NCP
-from .._settings import integer_setting
 from .._solution import Point
 from ._example import Example
 from ._stencils import five_point, neighbour_sum

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._arrays import Tree, Vector
+from .._backend.arrays import Tree, Vector
 from .._problems.base import Problem
 from .._solution import Solution
 from .._solve import solve

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from .._arrays import Scalar, Vector
+from .._backend.arrays import Scalar, Vector
 from .._problems.function_kinds import NCP
 from ._example import Example, parameter
 

@@ -5,9 +5,9 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._arrays import Scalar, Vector
+from .._backend.arrays import Scalar, Vector
+from .._backend.settings import integer_setting
 from .._problems.models import Game
-from .._settings import integer_setting
 from ._example import Example, parameter
 
 Series: TypeAlias = Float[Array, "horizon 2"]

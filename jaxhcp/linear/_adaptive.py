@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._arrays import (
+from .._backend.arrays import (
     Count,
     Flag,
     Scalar,
@@ -21,8 +21,8 @@ from .._arrays import (
     probe,
     when,
 )
-from .._form import Form, Jacobian
-from .._matrices import FunctionMatrix, Matrix
+from .._core.form import Form, Jacobian
+from .._core.matrices import FunctionMatrix, Matrix
 from ._bicgstab import BiCGStab
 from ._gmres import GMRES
 from ._iterative import Iterative

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._arrays import Count, Scalar, Vector, computed_once, count, dot, finite_or, select
+from .._backend.arrays import Count, Scalar, Vector, computed_once, count, dot, finite_or, select
 from ._iterative import Iterative, Linear
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._arrays import Count, Scalar, Vector, computed_once, count, dot, norm
+from .._backend.arrays import Count, Scalar, Vector, computed_once, count, dot, norm
 from ._iterative import Iterative, Linear
 
 

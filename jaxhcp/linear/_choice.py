@@ -2,10 +2,10 @@
 
 import jax
 
-from .._form import Affine
-from .._layout import Posed
-from .._matrices import DenseMatrix, SparseMatrix
-from .._sharding import shard_count
+from .._backend.sharding import shard_count
+from .._core.form import Affine
+from .._core.layout import Posed
+from .._core.matrices import DenseMatrix, SparseMatrix
 from ._adaptive import Adaptive
 from ._dense import MAX_SIZE, Dense
 from ._sparse_lu import SparseLU

@@ -1,10 +1,10 @@
 """Direct solves with the whole matrix."""
 
-from .. import _lapack
-from .._arrays import Count, Scalar, Vector, count
-from .._layout import Posed
-from .._matrices import DenseMatrix, Matrix
-from .._settings import integer_setting
+from .._backend import lapack
+from .._backend.arrays import Count, Scalar, Vector, count
+from .._backend.settings import integer_setting
+from .._core.layout import Posed
+from .._core.matrices import DenseMatrix, Matrix
 from ._system import Inverse, LinearSolver, Site
 
 MAX_SIZE = 12_000
@@ -36,10 +36,10 @@ class Dense(LinearSolver):
         return DenseMatrix(matrix.to_array())
 
     def _prepare(self, matrix: Matrix, site: Site) -> Inverse:
-        lu, order = _lapack.lu(matrix.to_array())
+        lu, order = lapack.lu(matrix.to_array())
 
         def triangular(v: Vector, lower: bool, transposed: bool) -> Vector:
-            return _lapack.solve_triangular(
+            return lapack.solve_triangular(
                 lu, v, trans=int(transposed), lower=lower, unit_diagonal=lower
             )
 

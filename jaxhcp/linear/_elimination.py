@@ -5,8 +5,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._arrays import Count, Scalar, Vector, count
-from .._matrices import Matrix
+from .._backend.arrays import Count, Scalar, Vector, count
+from .._core.matrices import Matrix
 from ._system import Inverse, LinearSolver, Site
 
 TINY = 16

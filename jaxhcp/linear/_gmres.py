@@ -6,9 +6,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .. import _lapack
-from .._arrays import Count, Flag, Scalar, Vector, count, dot, epsilon, norm, positive_or, select
-from .._settings import integer_setting
+from .._backend import lapack
+from .._backend.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    count,
+    dot,
+    epsilon,
+    norm,
+    positive_or,
+    select,
+)
+from .._backend.settings import integer_setting
 from ._iterative import Iterative, Linear
 
 
@@ -108,7 +119,7 @@ def _minimise(
     )
     last = lax.while_loop(goes_on, extend, first)
     target = jnp.where(jnp.arange(restart) < last.size, error * last.rotations[:restart, 0], 0)
-    weights = _lapack.solve_triangular(last.triangle, target)
+    weights = lapack.solve_triangular(last.triangle, target)
     change = lax.fori_loop(
         0, last.size, lambda i, total: total + weights[i] * last.basis[i], jnp.zeros_like(r)
     )

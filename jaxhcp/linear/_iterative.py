@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 import equinox as eqx
 import jax
 
-from .._arrays import Count, Scalar, Vector
-from .._layout import Posed
-from .._matrices import Matrix
-from .._settings import integer_setting
+from .._backend.arrays import Count, Scalar, Vector
+from .._backend.settings import integer_setting
+from .._core.layout import Posed
+from .._core.matrices import Matrix
 from ._preconditioner import bind_preconditioner, preconditioner_setting
 from ._system import Inverse, LinearSolver, Site
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 
-from .._arrays import Count, Vector, count, epsilon, probe
-from .._matrices import DenseMatrix, Matrix, SparseMatrix
-from .._settings import integer_setting
+from .._backend.arrays import Count, Vector, count, epsilon, probe
+from .._backend.settings import integer_setting
+from .._core.matrices import DenseMatrix, Matrix, SparseMatrix
 from ._preconditioner import Preconditioner
 from ._system import Site
 

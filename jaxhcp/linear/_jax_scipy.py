@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import jax.scipy.sparse.linalg
 from jax import lax
 
-from .._arrays import Count, Flag, Scalar, Vector, count, norm, positive_or, select
-from .._matrices import Matrix
-from .._settings import choice_setting
+from .._backend.arrays import Count, Flag, Scalar, Vector, count, norm, positive_or, select
+from .._backend.settings import choice_setting
+from .._core.matrices import Matrix
 from ._iterative import Iterative, Linear
 from ._system import Inverse, Site
 

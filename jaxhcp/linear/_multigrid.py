@@ -13,11 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .. import _lapack
-from .._arrays import Vector, epsilon, finite_or
-from .._layout import Posed
-from .._matrices import FunctionMatrix, Matrix
-from .._settings import integer_setting
+from .._backend import lapack
+from .._backend.arrays import Vector, epsilon, finite_or
+from .._backend.settings import integer_setting
+from .._core.layout import Posed
+from .._core.matrices import FunctionMatrix, Matrix
 from ._jacobi import diagonal_of
 from ._preconditioner import Preconditioner
 from ._system import Site
@@ -115,7 +115,7 @@ def _direct_inverse(product: Operator, diagonal: Grid) -> Operator:
     array = FunctionMatrix(lambda u: product(u.reshape(shape)).ravel(), entries).to_array()
     # Coarse nodes inside the contact set have empty rows, and those at its edge can be dependent.
     shift = jnp.where(entries == 0, 1, epsilon(entries) ** 0.5 * entries)
-    inverse = _lapack.inverse(array + jnp.diag(shift))
+    inverse = lapack.inverse(array + jnp.diag(shift))
     return lambda r: (inverse @ r.ravel()).reshape(shape)
 
 

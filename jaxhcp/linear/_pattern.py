@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Int
 
-from .._arrays import Vector
-from .._layout import Posed
+from .._backend.arrays import Vector
+from .._core.layout import Posed
 
 # More colours than this mean a nearly full row, and one product for each of its entries.
 _MOST_COLOURS = 2000

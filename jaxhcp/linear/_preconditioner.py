@@ -7,10 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._arrays import Vector, explicit_closure
-from .._layout import Posed
-from .._matrices import Matrix
-from .._settings import instance_setting
+from .._backend.arrays import Vector, explicit_closure
+from .._backend.settings import instance_setting
+from .._core.layout import Posed
+from .._core.matrices import Matrix
 from ._system import Site
 
 

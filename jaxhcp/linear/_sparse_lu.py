@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._arrays import Count, Scalar, Vector, count
-from .._form import Affine
-from .._layout import Posed
-from .._matrices import DenseMatrix, FunctionMatrix, Matrix, SparseMatrix
+from .._backend.arrays import Count, Scalar, Vector, count
+from .._core.form import Affine
+from .._core.layout import Posed
+from .._core.matrices import DenseMatrix, FunctionMatrix, Matrix, SparseMatrix
 from . import _superlu
 from ._pattern import Pattern, detect_pattern
 from ._system import Inverse, LinearSolver, Site

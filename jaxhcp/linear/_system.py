@@ -14,11 +14,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._arrays import Count, Flag, Scalar, Vector, by_precision, computed_once
-from .._form import Form, Jacobian
-from .._layout import Posed
-from .._matrices import Matrix
-from .._settings import instance_setting
+from .._backend.arrays import Count, Flag, Scalar, Vector, by_precision, computed_once
+from .._backend.settings import instance_setting
+from .._core.form import Form, Jacobian
+from .._core.layout import Posed
+from .._core.matrices import Matrix
 
 
 class Site(NamedTuple):

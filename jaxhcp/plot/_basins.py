@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._settings import instance_setting
-from .._sweep import Sweep
+from .._backend.settings import instance_setting
+from .._batches.sweep import Sweep
 from ._canvas import GREY, add_legend, axes_or_new
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._settings import instance_setting
+from .._backend.settings import instance_setting
 from .._solution import Solution, is_traced
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from .._backend.settings import instance_setting
 from .._problems.base import Problem
-from .._settings import instance_setting
 from .._solution import Point, Solution
 from .._solve import as_point
 from ._canvas import GREY, add_legend, axes_or_new, require_one_solution

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._settings import choice_setting
+from .._backend.settings import choice_setting
 from .._solution import Solution
 from ._canvas import GREY, add_legend, axes_or_new, require_one_solution
 

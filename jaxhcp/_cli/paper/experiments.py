@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ... import CNIDP, NE, NIDP, PGIN, Point, Solution, gallery, random_starts, solve, sweep
-from ..._arrays import Scalar
+from ..._backend.arrays import Scalar
 from ..._methods.nidp import harmonic
 from ...linear import CGS, Dense
 

@@ -1,0 +1,1 @@
+"""What works around JAX and XLA, and checks of settings."""

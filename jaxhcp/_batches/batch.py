@@ -1,0 +1,139 @@
+"""`solve_batch`: many solves of one shape, as one compiled program."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from .._backend.compile import call_compiled
+from .._backend.sharding import ambient_mesh, batch_mesh, move_to, with_inferred_sharding
+from .._display.progress import batch_display
+from .._methods.auto import Auto, has_cheap_opening
+from .._methods.driver import Solver
+from .._problems.base import Problem
+from .._solution import Point, Solution
+from .._solve import (
+    Flags,
+    as_point,
+    raise_on_failure,
+    read_call,
+    traced_solve,
+    with_defaults,
+)
+from ..linear import Dense
+from ..linear._choice import choose_linear
+from .axes import Axis, batch_axes
+from .schedule import Member, OnArrays, in_chunks, largest_chunk, over_devices
+from .screening import solve_screened
+
+
+def solve_batch(
+    problem: Problem,
+    start: Point | Solution | PyTree = None,
+    solver: Solver | None = None,
+    *,
+    in_axes: Any = (0, 0),
+    devices: int | Sequence[jax.Device] | None = None,
+    **options: Any,
+) -> Solution:
+    """Solve stacked problems, as `jax.vmap(solve)` would, on the schedule that suits the backend.
+
+    Args:
+        problem: A problem whose arrays are stacked, such as `LCP(Ms, qs)`.
+        start: Stacked starts, or the `Solution` of an earlier batch.
+        solver: `Auto()` unless given.
+        in_axes: As for `jax.vmap`, for (problem, start). Scalars are always shared. Under a plain
+            integer, so is a matrix, vector or bound that has the shape that one problem needs.
+        devices: The devices to spread over, or their number. The default is the mesh that the
+            inputs live on, or else every device.
+        **options: Those of `solve`, but `throw` is false unless given, and `progress` shows a bar.
+
+    Returns:
+        A `Solution` whose arrays have a leading axis for the members, each with its own status.
+    """
+    options = with_defaults({"throw": False} | options)
+    solver, limits, flags = read_call(problem, start, solver, **options)
+    point = as_point(start, problem)
+    axes, size = batch_axes(problem, start, point, in_axes)
+    inputs = problem, point, solver, limits
+    mesh = batch_mesh(devices, inputs)
+    if mesh is not None:
+        inputs = move_to(mesh, inputs)
+    with batch_display(flags.progress, size):
+        solutions = call_compiled(_spread_over_devices, inputs, flags, axes, size, mesh)
+    return raise_on_failure(solutions) if flags.throw else solutions
+
+
+def _spread_over_devices(*arguments: Any) -> Solution:
+    *inputs, flags, axes, size, mesh = arguments
+
+    def run(*inputs: Any) -> Solution:
+        solutions = _solve_members(inputs, flags, axes, mesh)
+        if mesh is None or not mesh.is_multi_process:
+            return solutions
+        # A process can read only an array that it holds in full.
+        return jax.lax.with_sharding_constraint(solutions, NamedSharding(mesh, PartitionSpec()))
+
+    def spec_of(_: Any) -> PartitionSpec:
+        ambient = ambient_mesh(inputs)
+        return PartitionSpec(None if size % ambient.size else ambient.explicit_axes)
+
+    return with_inferred_sharding(run, tuple(inputs), spec_of)
+
+
+def _solve_members(
+    inputs: tuple, flags: Flags, axes: tuple[Axis, ...], mesh: Mesh | None
+) -> Solution:
+    stacked, shared, assemble = _part(inputs, axes)
+    one = [jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype) for stack in stacked]
+    member = eqx.filter_eval_shape(lambda own: _measure(*assemble(own, shared)), one)
+    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+    spread = ambient_mesh(inputs) if mesh is None else mesh
+    if spread is not None and spread.manual_axes:
+        spread = None  # the caller's own shard_map has dealt the members out already
+    devices = 1 if spread is None else spread.size
+    # An error raised on one device would leave the others waiting.
+    member_flags = flags._replace(progress=False, throw=flags.throw and devices == 1)
+    is_watched = flags.progress or flags.history_length is not None
+    may_screen = platform == "cpu" and member.has_cheap_opening and not flags.is_warm
+
+    def solve_member(own: list[Array], shared: list) -> Solution:
+        problem, start, solver, limits = assemble(own, shared)
+        return traced_solve(problem, start, solver, limits, member_flags)
+
+    def solve_share(stacked: list[Array], shared: list) -> Solution:
+        if may_screen and len(stacked[0]) and not is_watched:
+            return solve_screened(assemble, stacked, shared, member, member_flags)
+        bar_share = flags.progress * jax.process_count() / devices
+        return in_chunks(solve_member, stacked, shared, largest_chunk(member, platform), bar_share)
+
+    return over_devices(solve_share, stacked, shared, spread)
+
+
+def _part(inputs: tuple, axes: tuple[Axis, ...]) -> tuple[list[Array], list, OnArrays]:
+    """The stacked arrays, the shared ones, and the way back to one member's inputs."""
+    leaves, structure = jax.tree.flatten(inputs)
+    mapped = {k: axis for k, axis in enumerate(axes) if axis is not None}
+    stacked = [jnp.moveaxis(leaves[k], axis, 0) for k, axis in mapped.items()]
+    unmapped = [None if k in mapped else leaf for k, leaf in enumerate(leaves)]
+    shared, static = eqx.partition(unmapped, eqx.is_array)
+
+    def assemble(own: list[Array], shared: list) -> tuple:
+        leaves = eqx.combine(shared, static)
+        for k, leaf in zip(mapped, own, strict=True):
+            leaves[k] = leaf
+        return jax.tree.unflatten(structure, leaves)
+
+    return stacked, shared, assemble
+
+
+def _measure(problem: Problem, start: Point | None, solver: Solver, limits: tuple) -> Member:
+    posed = problem._pose(start)
+    linear = solver.linear or choose_linear(posed)
+    is_plain = isinstance(solver, Auto) and limits[2] is None and posed.x.size > 0
+    opens_cheaply = is_plain and has_cheap_opening(posed.form, linear)
+    return Member(posed.x.size, posed.x.dtype.itemsize, isinstance(linear, Dense), opens_cheaply)

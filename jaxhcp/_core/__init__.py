@@ -1,0 +1,1 @@
+"""The horizontal form, which every problem maps to and every method works on."""

@@ -1,0 +1,216 @@
+"""Matrices stored three ways (dense, sparse, as a function) behind one interface."""
+
+import abc
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._backend.arrays import Vector, probe
+
+Factor: TypeAlias = Any  # a vector, a scalar, or None for 1
+
+
+class Matrix(eqx.Module):
+    @abc.abstractmethod
+    def __matmul__(self, v: Vector) -> Vector: ...
+
+    @abc.abstractmethod
+    def transpose(self) -> "Matrix": ...
+
+    @abc.abstractmethod
+    def scale(self, rows: Factor = None, columns: Factor = None) -> "Matrix":
+        """diag(rows) · self · diag(columns); a scalar stands for a constant diagonal."""
+
+    @abc.abstractmethod
+    def plus_diagonal(self, diagonal: Vector) -> "Matrix": ...
+
+    @abc.abstractmethod
+    def row_sizes(self, probes: int = 2) -> Vector:
+        """The largest magnitude in each row, or its estimate from a function's `probes`."""
+
+    @abc.abstractmethod
+    def to_array(self) -> Float[Array, "rows columns"]: ...
+
+    @abc.abstractmethod
+    def as_function(self) -> "FunctionMatrix": ...
+
+    def symmetric_part(self) -> "Matrix":
+        return add([self, self.transpose()]).scale(0.5)
+
+
+def _times(factor: Factor, v: Array) -> Array:
+    return v if factor is None else factor * v
+
+
+class DenseMatrix(Matrix):
+    array: Float[Array, "rows columns"]
+
+    def __matmul__(self, v: Vector) -> Vector:
+        return self.array @ v
+
+    def transpose(self) -> "DenseMatrix":
+        return DenseMatrix(self.array.T)
+
+    def scale(self, rows: Factor = None, columns: Factor = None) -> "DenseMatrix":
+        rows = None if rows is None else jnp.reshape(rows, (-1, 1))
+        columns = None if columns is None else jnp.atleast_2d(columns)
+        return DenseMatrix(_times(rows, _times(columns, self.array)))
+
+    def plus_diagonal(self, diagonal: Vector) -> "DenseMatrix":
+        on_diagonal = jnp.eye(diagonal.size, dtype=bool)
+        return DenseMatrix(self.array + jnp.where(on_diagonal, diagonal[None, :], 0))
+
+    def row_sizes(self, probes: int = 2) -> Vector:
+        return jnp.max(jnp.abs(self.array), axis=1, initial=0)
+
+    def to_array(self) -> Float[Array, "rows columns"]:
+        return self.array
+
+    def as_function(self) -> "FunctionMatrix":
+        return FunctionMatrix(_Product(self), jnp.zeros(self.array.shape[1], self.array.dtype))
+
+    def to_sparse(self) -> "SparseMatrix":
+        rows, columns = jnp.indices(self.array.shape, dtype=jnp.int32)
+        height, width = self.array.shape
+        return SparseMatrix(rows.ravel(), columns.ravel(), self.array.ravel(), (height, width))
+
+
+class SparseMatrix(Matrix):
+    """Coordinate format. Entries at the same position add up."""
+
+    rows: Int[Array, " entries"]
+    columns: Int[Array, " entries"]
+    values: Float[Array, " entries"]
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    def __matmul__(self, v: Vector) -> Vector:
+        if self.values.size == 0:
+            return jnp.zeros(self.shape[0], v.dtype)
+        return jax.ops.segment_sum(self.values * v[self.columns], self.rows, self.shape[0])
+
+    def transpose(self) -> "SparseMatrix":
+        return SparseMatrix(self.columns, self.rows, self.values, self.shape[::-1])
+
+    def scale(self, rows: Factor = None, columns: Factor = None) -> "SparseMatrix":
+        values = self.values
+        for factor, index in ((rows, self.rows), (columns, self.columns)):
+            if factor is not None:
+                values = values * (factor[index] if jnp.ndim(factor) else factor)
+        return SparseMatrix(self.rows, self.columns, values, self.shape)
+
+    def plus_diagonal(self, diagonal: Vector) -> Matrix:
+        index = jnp.arange(diagonal.size, dtype=self.rows.dtype)
+        return add([self, SparseMatrix(index, index, diagonal, self.shape)])
+
+    def row_sizes(self, probes: int = 2) -> Vector:
+        sizes = jnp.zeros(self.shape[0], self.values.dtype)
+        return sizes.at[self.rows].max(jnp.abs(self.values))
+
+    def to_array(self) -> Float[Array, "rows columns"]:
+        return jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns].add(self.values)
+
+    def as_function(self) -> "FunctionMatrix":
+        return FunctionMatrix(_Product(self), jnp.zeros(self.shape[1], self.values.dtype))
+
+
+class FunctionMatrix(Matrix):
+    """A linear function, and a vector `like` those it takes."""
+
+    product: Callable[[Vector], Vector]
+    like: Vector
+
+    def __matmul__(self, v: Vector) -> Vector:
+        return self.product(v)
+
+    def transpose(self) -> "FunctionMatrix":
+        image, pull_back = jax.vjp(self.product, jnp.zeros_like(self.like))
+        return FunctionMatrix(lambda v: pull_back(v)[0], image)
+
+    def scale(self, rows: Factor = None, columns: Factor = None) -> "FunctionMatrix":
+        return FunctionMatrix(_Product(self, rows, columns), self.like)
+
+    def plus_diagonal(self, diagonal: Vector) -> "FunctionMatrix":
+        return FunctionMatrix(lambda v: self.product(v) + diagonal * v, self.like)
+
+    def row_sizes(self, probes: int = 2) -> Vector:
+        images = (jnp.abs(self.product(probe(self.like, seed))) for seed in range(probes))
+        return functools.reduce(jnp.maximum, images)
+
+    def to_array(self) -> Float[Array, "rows columns"]:
+        return jax.vmap(self.product, out_axes=1)(jnp.eye(self.like.size, dtype=self.like.dtype))
+
+    def as_function(self) -> "FunctionMatrix":
+        return self
+
+    def symmetric_part(self) -> "FunctionMatrix":
+        return FunctionMatrix(_SymmetricProduct(self), self.like)
+
+
+def alike(matrices: Sequence[Matrix]) -> list[Matrix]:
+    """The matrices in one storage: as functions if any is one, else sparse if any is."""
+    if any(isinstance(matrix, FunctionMatrix) for matrix in matrices):
+        return [matrix.as_function() for matrix in matrices]
+    if any(isinstance(matrix, SparseMatrix) for matrix in matrices):
+        return [m.to_sparse() if isinstance(m, DenseMatrix) else m for m in matrices]
+    return list(matrices)
+
+
+def add(terms: Sequence[Matrix]) -> Matrix:
+    """The sum of matrices of one shape."""
+    first, *others = terms = alike(terms)
+    if not others:
+        return first
+    if isinstance(first, FunctionMatrix):
+        return FunctionMatrix(lambda v: sum((term @ v for term in others), first @ v), first.like)
+    if isinstance(first, SparseMatrix):
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *terms)
+    return jax.tree.map(lambda *arrays: sum(arrays[1:], arrays[0]), *terms)
+
+
+def saddle(P: Matrix, A: Matrix, n: int, m: int) -> Matrix:
+    """The block matrix [[P, -Aᵀ], [A, 0]], for P of order n and A with m rows."""
+    P, A = alike([P, A])
+    if isinstance(P, FunctionMatrix):
+        return FunctionMatrix(_SaddleProduct(P, A, n), jnp.zeros(n + m, P.like.dtype))
+    if isinstance(P, SparseMatrix):
+        A = cast(SparseMatrix, A)
+        return SparseMatrix(
+            jnp.concatenate([P.rows, A.columns, A.rows + n]),
+            jnp.concatenate([P.columns, A.rows + n, A.columns]),
+            jnp.concatenate([P.values, -A.values, A.values]),
+            (n + m, n + m),
+        )
+    p, a = P.to_array(), A.to_array()
+    return DenseMatrix(jnp.block([[p, -a.T], [a, jnp.zeros((m, m), p.dtype)]]))
+
+
+# A form keeps these products, so they are pytrees: a closure would hide arrays from derivatives.
+class _Product(eqx.Module):
+    matrix: Matrix
+    rows: Factor = None
+    columns: Factor = None
+
+    def __call__(self, v: Vector) -> Vector:
+        return _times(self.rows, self.matrix @ _times(self.columns, v))
+
+
+class _SymmetricProduct(eqx.Module):
+    matrix: Matrix
+
+    def __call__(self, v: Vector) -> Vector:
+        return (self.matrix @ v + self.matrix.transpose() @ v) / 2
+
+
+class _SaddleProduct(eqx.Module):
+    P: Matrix
+    A: Matrix
+    n: int = eqx.field(static=True)
+
+    def __call__(self, v: Vector) -> Vector:
+        top, bottom = v[: self.n], v[self.n :]
+        return jnp.concatenate([self.P @ top - self.A.transpose() @ bottom, self.A @ top])

@@ -1,0 +1,98 @@
+"""Minimum-norm least-squares solutions of singular systems whose entries are of order 1."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._backend import lapack
+from .._backend.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    by_precision,
+    count,
+    dot,
+    epsilon,
+    finite_or,
+)
+from .._core.matrices import DenseMatrix, Matrix, SparseMatrix
+from ..linear import SparseLU
+from ..linear._system import Site
+
+
+def rank_cutoff(size: Scalar) -> Scalar:
+    """The singular value below which rounding in a matrix of this size may be all there is."""
+    return by_precision(size, double=1e-13, single=5e-7) * size
+
+
+def by_svd(matrix: DenseMatrix, rhs: Vector, size: Scalar) -> Vector:
+    left, values, right = lapack.svd(finite_or(matrix.array, 0))
+    # The margin covers the error in the estimate that found the matrix singular.
+    kept = values > 2 * rank_cutoff(jnp.maximum(size, values[0]))
+    return jnp.where(kept, (rhs @ left) / values, 0) @ right
+
+
+def by_regularisation(matrix: SparseMatrix, rhs: Vector, site: Site) -> Vector:
+    """Factorise [[δ, S], [Sᵀ, −δ]], which is as sparse as S and never singular."""
+    n, delta = rhs.size, epsilon(rhs) ** 0.5
+    rows, columns, index = matrix.rows, matrix.columns + n, jnp.arange(2 * n, dtype=jnp.int32)
+    diagonal = jnp.where(index < n, delta, -delta).astype(rhs.dtype)
+    augmented = SparseMatrix(
+        jnp.concatenate([rows, columns, index]),
+        jnp.concatenate([columns, rows, index]),
+        jnp.concatenate([matrix.values, matrix.values, diagonal]),
+        (2 * n, 2 * n),
+    )
+    inverse = SparseLU()._prepare(augmented, site)
+
+    def tikhonov(v: Vector) -> tuple[Vector, Vector]:
+        """The u that minimises ‖Su − v‖² + δ²‖u‖², and v − Su."""
+        both = inverse(jnp.concatenate([v, jnp.zeros_like(v)]), jnp.zeros((), v.dtype))[0]
+        return both[n:], delta * both[:n]
+
+    # Rounding would turn the part of the right side that is out of range into a null vector.
+    outside = lax.fori_loop(0, 3, lambda _, v: tikhonov(v)[1], rhs)
+    inside = rhs - outside
+    inside = inside - lax.fori_loop(0, 3, lambda _, v: tikhonov(v)[1], inside)
+    return lax.fori_loop(
+        0, 3, lambda _, u: u + tikhonov(inside - matrix @ u)[0], jnp.zeros_like(rhs)
+    )
+
+
+class _State(NamedTuple):
+    u: Vector
+    r: Vector
+    p: Vector
+    slope_squared: Scalar  # ‖Sᵀr‖²
+    k: Count
+
+
+def by_cgls(
+    matrix: Matrix, rhs: Vector, size: Scalar, atol: Scalar, max_steps: int
+) -> tuple[Vector, Flag]:
+    """Conjugate gradients on the normal equations, from zero, and whether they converged."""
+    transpose = matrix.transpose()
+    flat = by_precision(rhs, double=1e-11, single=2e-6) * size
+
+    def has_converged(state: _State) -> Flag:
+        error_squared = dot(state.r, state.r)
+        return (error_squared <= atol**2) | (state.slope_squared <= flat**2 * error_squared)
+
+    def goes_on(state: _State) -> Flag:
+        return ~has_converged(state) & jnp.isfinite(state.slope_squared) & (state.k < max_steps)
+
+    def step(state: _State) -> _State:
+        image = matrix @ state.p
+        alpha = state.slope_squared / dot(image, image)
+        r = state.r - alpha * image
+        slope = transpose @ r
+        slope_squared = dot(slope, slope)
+        p = slope + slope_squared / state.slope_squared * state.p
+        return _State(state.u + alpha * state.p, r, p, slope_squared, state.k + 1)
+
+    slope = transpose @ rhs
+    first = _State(jnp.zeros_like(rhs), rhs, slope, dot(slope, slope), count(0))
+    last = lax.while_loop(goes_on, step, first)
+    return last.u, has_converged(last)
