@@ -1,21 +1,10 @@
 """Complementarity problems in JAX: compiled, batched and differentiable solves."""
 
-from . import gallery, linear, plot
-from ._batches.batch import solve_batch
-from ._batches.sweep import Sweep, random_starts, sweep
-from ._layer import Layer
-from ._methods.auto import Auto
-from ._methods.cnidp import CNIDP
-from ._methods.interior_point import InteriorPoint
-from ._methods.nidp import NE, NIDP
-from ._methods.pgin import PGIN
-from ._methods.semismooth import Semismooth
-from ._problems.function_kinds import HCP, MCP, NCP
-from ._problems.matrix_kinds import HLCP, LCP, QP
-from ._problems.models import NLP, Game
-from ._solution import History, Point, Solution, SolveError
-from ._solve import solve
-from ._status import Status
+# ruff: noqa: F403, F405
+
+import importlib as _importlib
+import sys as _sys
+import typing as _typing
 
 __all__ = [
     "CNIDP",
@@ -44,7 +33,42 @@ __all__ = [
     "linear",
     "plot",
     "random_starts",
+    "read",
     "solve",
     "solve_batch",
     "sweep",
 ]
+
+
+def _import(name: str) -> _typing.Any:
+    import jax
+
+    # The first use may be inside a traced function, which must not capture what modules set up.
+    with jax.core.eval_context():
+        return _importlib.import_module(f".{name}", __name__)
+
+
+def _load() -> None:
+    public = _import("_public")
+    globals().update({name: getattr(public, name) for name in __all__})
+
+
+if _typing.TYPE_CHECKING:
+    from ._public import *
+else:
+
+    def __getattr__(name: str) -> _typing.Any:
+        """Names load on first use, so that the command can print its help without JAX."""
+        if name in ("gallery", "linear", "plot"):
+            return _import(name)
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        _load()
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
+    # JAX is most of the cost. Whoever has paid it should not pay the rest inside a first solve.
+    if "jax" in _sys.modules:
+        _load()

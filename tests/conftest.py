@@ -7,6 +7,8 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 # The suite's time goes on compiling, and its problems are too small to need optimised code.
 jax.config.update("jax_disable_most_optimizations", True)
+# No command that a test runs may touch the user's compiled programs.
+os.environ["JAXHCP_CACHE"] = "off"
 
 
 @pytest.fixture(scope="session")

@@ -3,6 +3,7 @@
 import collections
 import importlib.metadata
 import json
+import re
 import sys
 
 import jax
@@ -11,8 +12,9 @@ import pytest
 import scipy.io
 from typer.testing import CliRunner
 
-from jaxhcp import Point
+from jaxhcp import Point, Status
 from jaxhcp._cli import app, inputs, outputs
+from jaxhcp._cli.advice import advice
 
 M = np.array([[2.0, 1], [0, 3]])
 q = np.array([-4.0, 3])
@@ -77,7 +79,8 @@ def assert_bad_input(result, cause):
 
 
 def test_version_and_help():
-    assert run("--version").stdout == f"jaxhcp {importlib.metadata.version('jaxhcp')}\n"
+    version = f"jaxhcp {importlib.metadata.version('jaxhcp')}\n"
+    assert run("--version").stdout == run("-v").stdout == version
     assert all(command in run("--help").stdout for command in ("solve", "sweep", "paper"))
 
 
@@ -125,6 +128,13 @@ def test_an_unsolved_problem_exits_with_1_and_is_still_saved():
     assert np.load("best.npz")["status"] == "MAX_STEPS"
     np.savez("none.npz", M=-M, q=q)
     assert record_of(solve("none.npz --json"), code=1)["success"] is False
+
+
+@pytest.mark.parametrize("status", Status)
+def test_advice_names_flags_and_no_python(status):
+    assert not re.search(r"\w\(|\w[._]\w|=\w", advice(status))
+    usage = re.sub(r"\x1b\[.*?m", "", run("solve --help").stdout)
+    assert all(flag in usage for flag in re.findall(r"--[\w-]+", advice(status)))
 
 
 def test_bad_values_are_bad_input():

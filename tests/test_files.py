@@ -11,7 +11,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from jaxhcp import HLCP, LCP, QP
+from jaxhcp import HLCP, LCP, QP, Point
 from jaxhcp._files import read_archive, read_matrix_and_vector
 from jaxhcp._files.errors import InputError
 
@@ -101,9 +101,9 @@ def test_hlcp(save):
     ],
 )
 def test_every_spelling_of_a_qp_reads_the_same(save, arrays):
-    problem, notes, constant = read_archive(save(**arrays))
+    problem, _, objective, notes = read_archive(save(**arrays))
     assert_problem(problem, QP, P=P, q=q, A=A, lower=low, upper=high)
-    assert (notes, constant) == ([], 5)
+    assert (notes, objective(Point(np.zeros(3)))) == ([], 5)
 
 
 def test_smallest_problems(save):
@@ -323,7 +323,8 @@ def test_matlab_files_match_their_clean_copies(data_folder):
         clean = read_archive(data_folder / "qp" / "maros_meszaros" / f"{path.stem}.npz")
         fields = {name: dense(value) for name, value in vars(clean.problem).items()}
         assert_problem(saved.problem, QP, **fields)
-        assert saved.constant == clean.constant
+        ones = Point(np.ones_like(clean.problem.q))
+        assert saved.objective(ones) == pytest.approx(clean.objective(ones), rel=1e-12)
 
 
 def test_every_public_problem_is_read(data_folder):

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 from benchmarks.paper_tables import PAGE, with_tables
 from jaxhcp import solve
-from jaxhcp._cli.paper import paper
+from jaxhcp._cli.commands import paper
 from jaxhcp._cli.paper.display import cells
 from jaxhcp._cli.paper.experiments import Case
 from jaxhcp._cli.paper.tables import TABLES, FixedStarts, Scope

@@ -1,6 +1,5 @@
 """What the pictures and the Jupyter tables show, read back from their artists and their markup."""
 
-import subprocess
 import sys
 from xml.etree import ElementTree
 
@@ -59,11 +58,6 @@ def artists(ax):
 
 def text_of(shown):
     return " ".join(ElementTree.fromstring(shown._repr_html_()).itertext())
-
-
-def test_matplotlib_is_imported_only_to_draw():
-    code = "import sys, jaxhcp; jaxhcp.plot.contact; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], timeout=120).returncode == 0
 
 
 def test_a_missing_matplotlib_names_the_extra(solution, monkeypatch):

@@ -1,18 +1,20 @@
 """The `jaxhcp` command."""
 
+import gc
 import importlib.metadata
+import sys
 from typing import Annotated
 
 import typer
 
-from .paper import paper
-from .solve import solve
-from .sweep import sweep
+from . import cache, commands
+
+_OBJECTS_PER_COLLECTION = 200_000
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-app.command()(solve)
-app.command()(sweep)
-app.command()(paper)
+app.command()(commands.solve)
+app.command()(commands.sweep)
+app.command()(commands.paper)
 
 
 def _show_version(shown: bool) -> None:
@@ -25,11 +27,26 @@ def _show_version(shown: bool) -> None:
 def _jaxhcp(
     version: Annotated[
         bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+        typer.Option(
+            "--version", "-v", callback=_show_version, is_eager=True, help="Show the version."
+        ),
     ] = False,
 ) -> None:
-    """Solve complementarity problems from data files, Python models or the gallery."""
+    """Solve complementarity problems from data files, Python models or the gallery.
+
+    As a solver for AMPL and Pyomo: jaxhcp STUB -AMPL.
+    """
 
 
 def main() -> None:
-    app(prog_name="jaxhcp")
+    # Importing and tracing make many objects and little garbage, so looking for it seldom pays.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    try:
+        if "-AMPL" in sys.argv[1:]:
+            ampl = importlib.import_module(".ampl", __name__)
+
+            with cache.keeping_programs():
+                sys.exit(ampl.main(sys.argv[1:]))
+        app(prog_name="jaxhcp")
+    finally:
+        gc.freeze()  # nor does the last collection, as the process ends

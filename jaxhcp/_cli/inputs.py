@@ -15,11 +15,27 @@ import typer
 from .. import HLCP, LCP, QP, gallery
 from .. import _files as files
 from .._core.layout import Layout
-from .._files.errors import InputError, about, running_model
+from .._files.errors import InputError, about
+from .._files.reading import Reading, qp_objective
 from .._problems.base import Problem
 from .._solution import Point
 from .._solve import as_point
 from . import models
+from .errors import running_model
+
+
+class Request(NamedTuple):
+    """The arguments that give a problem and its start."""
+
+    problem: str
+    vector: Path | None
+    settings: list[str]
+    start: str | None
+    float32: bool
+
+    @property
+    def start_file(self) -> Path | None:
+        return None if self.start is None else _start_file(self.start)
 
 
 class Source(NamedTuple):
@@ -42,7 +58,7 @@ class Source(NamedTuple):
             return Source(name, [], name)
         if "." not in first and "/" not in first:
             raise InputError(
-                f"{first}: this is no .npz or .mat file, model.py:name or gallery name. The "
+                f"{first}: this is no data file, model.py:name or gallery name. The "
                 f"gallery has {', '.join(gallery.__all__)}."
             )
         return Source(first, [Path(first)])
@@ -53,12 +69,6 @@ class Source(NamedTuple):
         script = self.paths[0] if self.paths and self.name is not None else None
         with about(self.label), running_model(script), contextlib.redirect_stdout(sys.stderr):
             yield
-
-
-class Input(NamedTuple):
-    problem: Problem
-    start: Any
-    constant: float = 0.0  # of a QP's objective
 
 
 @contextlib.contextmanager
@@ -72,7 +82,7 @@ def precision(float32: bool) -> Iterator[None]:
         jax.config.update("jax_enable_x64", before)
 
 
-def load(source: Source, settings: list[str], start: str | None, float32: bool) -> Input:
+def load(source: Source, settings: list[str], start: str | None, float32: bool) -> Reading:
     if source.name is None:
         given = _load_data(source, settings)
     else:
@@ -99,26 +109,25 @@ def describe(source: Source, problem: Problem, x: Any) -> str:
     return f"{source.label}: {type(problem).__name__} with {unknowns}, in {dtype}"
 
 
-def _load_data(source: Source, settings: list[str]) -> Input:
+def _load_data(source: Source, settings: list[str]) -> Reading:
     if settings:
         raise InputError(f"{source.label}: data files take no arguments. Leave out --set.")
-    if len(source.paths) == 1:
-        reading = files.read_archive(*source.paths)
-    else:
-        reading = files.read_matrix_and_vector(*source.paths)
+    reading = files.read_files(*source.paths)
     for note in reading.notes:
         typer.echo(f"note: {source.label}: {note}", err=True)
-    return Input(reading.problem, None, reading.constant)
+    return reading
 
 
-def _load_model(source: Source, name: str, settings: list[str], float32: bool) -> Input:
+def _load_model(source: Source, name: str, settings: list[str], float32: bool) -> Reading:
     # A script may set the precision itself, but the command's choice stands.
     with source.running(), precision(float32):
         model = (
             models.read_script(source.paths[0], name) if source.paths else getattr(gallery, name)
         )
         built = models.build(model, settings)
-    return Input(*(jax.tree.map(_single, built) if float32 else built))
+    problem, start = jax.tree.map(_single, built) if float32 else built
+    reading = Reading(problem, start)
+    return reading._replace(objective=qp_objective(problem)) if isinstance(problem, QP) else reading
 
 
 def _single(leaf: Any) -> Any:
@@ -126,7 +135,7 @@ def _single(leaf: Any) -> Any:
     return np.asarray(leaf, np.float32) if is_double else leaf
 
 
-def unknowns(given: Input) -> Point:
+def unknowns(given: Reading) -> Point:
     """The shapes and dtypes of a solution's x, y and w."""
 
     def answer() -> Point:
@@ -136,10 +145,14 @@ def unknowns(given: Input) -> Point:
     return jax.eval_shape(answer)
 
 
+def _start_file(text: str) -> Path | None:
+    return Path(text) if Path(text).suffix.lower() in files.ARCHIVE_SUFFIXES else None
+
+
 def _read_start(text: str) -> Point:
     """Numbers, or the x, y and w in a file."""
-    if Path(text).suffix.lower() in files.ARCHIVE_SUFFIXES:
-        with files.open_archive(Path(text)) as keys:
+    if path := _start_file(text):
+        with files.open_archive(path) as keys:
             x, y, w = map(keys.joined, "xyw")
             if x is None:
                 raise InputError(f"the key x is missing; the file holds {keys}. Save x in it.")

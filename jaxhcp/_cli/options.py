@@ -1,37 +1,36 @@
-"""The arguments and options that `solve` and `sweep` share."""
+"""The arguments and options that the commands share."""
 
 import enum
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .. import CNIDP, NE, NIDP, PGIN, Auto, InteriorPoint, Semismooth, linear
-from .._methods.driver import Solver
+if TYPE_CHECKING:
+    from .._methods.driver import Solver
 
+# The classes go by their public names, since importing them would import JAX.
 _SOLVERS = {
-    "auto": Auto,
-    "nidp": NIDP,
-    "ne": NE,
-    "pgin": PGIN,
-    "cnidp": CNIDP,
-    "semismooth": Semismooth,
-    "interior-point": InteriorPoint,
+    "auto": "Auto",
+    "nidp": "NIDP",
+    "ne": "NE",
+    "pgin": "PGIN",
+    "cnidp": "CNIDP",
+    "semismooth": "Semismooth",
+    "interior-point": "InteriorPoint",
 }
-_LINEAR_SOLVERS = {
-    "dense": linear.Dense,
-    "sparse-lu": linear.SparseLU,
-    "cgs": linear.CGS,
-    "gmres": linear.GMRES,
-}
+_LINEAR_SOLVERS = {"dense": "Dense", "sparse-lu": "SparseLU", "cgs": "CGS", "gmres": "GMRES"}
 SolverName = enum.StrEnum("SolverName", list(_SOLVERS))  # type: ignore[misc]
 LinearName = enum.StrEnum("LinearName", list(_LINEAR_SOLVERS))  # type: ignore[misc]
 AUTO = SolverName("auto")
 
 
-def make_solver(solver: SolverName, linear: LinearName | None) -> Solver:
-    return _SOLVERS[solver](linear=None if linear is None else _LINEAR_SOLVERS[linear]())
+def make_solver(solver: SolverName, linear: LinearName | None) -> "Solver":
+    import jaxhcp
+
+    inner = None if linear is None else getattr(jaxhcp.linear, _LINEAR_SOLVERS[linear])()
+    return getattr(jaxhcp, _SOLVERS[solver])(linear=inner)
 
 
 def finite(value: float | None) -> float | None:
@@ -44,12 +43,12 @@ ProblemArgument = Annotated[
     str,
     typer.Argument(
         metavar="PROBLEM",
-        help="An .npz or .mat file, model.py:name, a gallery name, or a Matrix Market matrix.",
+        help="An .nl, .npz or .mat file, model.py:name, a gallery name, or a matrix's file.",
     ),
 ]
 VectorArgument = Annotated[
     Path | None,
-    typer.Argument(metavar="VECTOR", help="After a Matrix Market matrix, the file of q."),
+    typer.Argument(metavar="VECTOR", help="After the file of an LCP's matrix, that of q."),
 ]
 Settings = Annotated[
     list[str] | None,
@@ -80,6 +79,9 @@ Tol = Annotated[
 MaxSteps = Annotated[int | None, typer.Option(min=0, help="The most steps of a solve.")]
 Float32 = Annotated[bool, typer.Option("--float32", help="Work in float32, not float64.")]
 Progress = Annotated[bool, typer.Option("--progress", help="Show the work as it goes.")]
+NoCache = Annotated[
+    bool, typer.Option("--no-cache", help="Neither reuse nor keep compiled programs.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, not the summary.")]
 Out = Annotated[Path | None, typer.Option(help="Save the result as .npz or .mat.")]
 Plot = Annotated[Path | None, typer.Option(help="Save a picture as .png, .pdf or .svg.")]

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import jax
 import numpy as np
-import scipy.io
 import typer
 
 from .._files import ARCHIVE_SUFFIXES
@@ -33,10 +32,10 @@ class Outputs(NamedTuple):
     out: Path | None
     plot: Path | None
 
-    def check(self, inputs: list[Path]) -> None:
+    def check(self, inputs: list[Path], start: Path | None) -> None:
         """Find before a long solve whatever would stop its result from being saved."""
         if self.out is not None:
-            _check_target(self.out, ARCHIVE_SUFFIXES, inputs)
+            _check_target(self.out, ARCHIVE_SUFFIXES, [*inputs, start] if start else inputs)
         if self.plot is not None:
             _check_target(self.plot, _PICTURE_SUFFIXES, inputs)
             try:
@@ -98,6 +97,8 @@ def _save_record(path: Path, record: Record) -> None:
     arrays = dict(entry for name, value in record.items() for entry in _named_arrays(name, value))
     with _replacing(path) as stream:
         if path.suffix.lower() == ".mat":
+            import scipy.io  # slow to import, and seldom needed
+
             scipy.io.savemat(stream, arrays, oned_as="column")
         else:
             np.savez(stream, allow_pickle=False, **arrays)

@@ -1,14 +1,10 @@
-"""Bad input ends a command with one line on the standard error stream and exit code 2."""
+"""Faults in a file, each told in one line."""
 
 import contextlib
-import traceback
 from collections.abc import Iterator
-from pathlib import Path
-
-import typer
 
 
-class InputError(Exception):
+class InputError(ValueError):
     """A fault in what the user gave. The message names the cause and the remedy."""
 
 
@@ -18,31 +14,8 @@ def about(subject: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{subject}: {error}") from None
+        cause = str(error).removeprefix(f"{subject}: ")
+        raise InputError(f"{subject}: {cause}") from None
     except OSError as error:
-        cause = error.strerror or error
+        cause = error.strerror or str(error)
         raise InputError(f"{subject}: {cause}. Check the path and its permissions.") from None
-
-
-@contextlib.contextmanager
-def running_model(script: Path | None) -> Iterator[None]:
-    """Treat what a model raises as bad input, and name the line of `script` that raised it."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (Exception, SystemExit) as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == str(script)]
-        place = f"line {lines[-1]}: " if lines else ""
-        cause = str(error).strip().partition("\n")[0]
-        raise InputError(f"{place}{type(error).__name__}: {cause}") from None
-
-
-@contextlib.contextmanager
-def exit_on_bad_input() -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        typer.echo(f"error: {' '.join(str(error).splitlines())}", err=True)
-        raise typer.Exit(2) from None

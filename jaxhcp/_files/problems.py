@@ -2,26 +2,19 @@
 
 import re
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from .._problems.base import Problem
 from .._problems.matrix_kinds import HLCP, LCP, QP
 from .arrays import Stored
 from .errors import InputError
 from .keys import Keys, is_symmetric
+from .reading import Reading, qp_objective
 
 # Files hold 1e20 after rounding, and after a right side was subtracted from it.
 _NEARLY_INFINITE = 9e19
 _LIKE_A_BOUND = re.compile(r"lower|upper|bound|^x_?(lo|up|min|max)$", re.IGNORECASE)
-
-
-class Reading(NamedTuple):
-    problem: Problem
-    notes: list[str]
-    constant: float = 0.0  # of a QP's objective
 
 
 def read_problem(keys: Keys) -> Reading:
@@ -36,7 +29,7 @@ def read_problem(keys: Keys) -> Reading:
     reading = _READERS[_choose(kinds, keys, q.size)](keys, q)
     for key in keys.unread():
         if _LIKE_A_BOUND.search(key):
-            reading.notes.append(f"The key {key} was skipped. Bounds are named lower and upper.")
+            keys.notes.append(f"The key {key} was skipped. Bounds are named lower and upper.")
     return reading
 
 
@@ -63,13 +56,15 @@ def _read_lcp(keys: Keys, q: np.ndarray) -> Reading:
     M = _square(keys, "M", q.size)
     lower = _bound(keys, q.size, "lower", "l", "lb")
     upper = _bound(keys, q.size, "upper", "u", "ub")
-    return Reading(LCP(M, q, 0 if lower is None else lower, upper), keys.notes)
+    return Reading(LCP(M, q, 0 if lower is None else lower, upper), notes=keys.notes)
 
 
 def _read_hlcp(keys: Keys, q: np.ndarray) -> Reading:
     if bounds := keys.find("lower", "upper"):
         raise InputError(f"an HLCP has no bounds but x, w >= 0. Remove the key {bounds[0]}.")
-    return Reading(HLCP(_square(keys, "A", q.size), _square(keys, "B", q.size), q), keys.notes)
+    return Reading(
+        HLCP(_square(keys, "A", q.size), _square(keys, "B", q.size), q), notes=keys.notes
+    )
 
 
 def _read_qp(keys: Keys, q: np.ndarray) -> Reading:
@@ -94,7 +89,8 @@ def _read_qp(keys: Keys, q: np.ndarray) -> Reading:
     elif A is None:
         A = scipy.sparse.eye_array(q.size) if scipy.sparse.issparse(P) else np.eye(q.size)
         keys.notes.append("There is no A, so the bounds apply to x.")
-    return Reading(QP(P, q, A, lower, upper), keys.notes, _constant(keys))
+    problem = QP(P, q, A, lower, upper)
+    return Reading(problem, None, qp_objective(problem, _constant(keys)), keys.notes)
 
 
 _READERS: dict[tuple[str, ...], Callable[[Keys, np.ndarray], Reading]] = {

@@ -1,7 +1,7 @@
 """`jaxhcp paper`: the experiments of the paper that NIDP comes from."""
 
 import json
-from typing import Annotated, Any
+from typing import Any
 
 import jax
 import typer
@@ -17,38 +17,14 @@ _LEGEND = (
 )
 
 
-def paper(
-    table: Annotated[
-        list[int] | None,
-        typer.Option(min=1, max=9, metavar="N", help="Run only this table. May be repeated."),
-    ] = None,
-    quick: Annotated[
-        bool, typer.Option("--quick", help="Run a selection of rows, in under a minute.")
-    ] = False,
-    starts: Annotated[
-        int | None,
-        typer.Option(min=1, help="The most random starts of a row. The paper has 500 or 1000."),
-    ] = None,
-    costly: Annotated[
-        bool, typer.Option("--costly", help="Also run NE's largest rows, which need over 10 GB.")
-    ] = False,
-    as_json: Annotated[
-        bool, typer.Option("--json", help="Print one JSON object, not the tables.")
-    ] = False,
-) -> None:
-    """Run Tables 1 to 9 of Arias, Pérez and Martínez (2021), and print ours beside theirs."""
-    if quick and costly:
-        raise typer.BadParameter("--quick leaves out the costly rows. Pass only one of the two.")
+def run(numbers: list[int], scope: Scope, as_json: bool) -> None:
+    """The tables with these numbers, or else all of them."""
     jax.config.update("jax_enable_x64", True)
-    scope, out, errors = (
-        Scope(quick, costly, starts),
-        Console(highlight=False),
-        Console(stderr=True),
-    )
+    out, errors = Console(highlight=False), Console(stderr=True)
     if not as_json:
         out.print(_LEGEND)
     results = []
-    for chosen in (each for each in TABLES if not table or each.number in table):
+    for chosen in (each for each in TABLES if not numbers or each.number in numbers):
         results.append(_run(chosen, scope, errors))
         if as_json:
             errors.print(f"Finished {heading(results[-1])}", markup=False, highlight=False)
@@ -56,7 +32,7 @@ def paper(
             out.print("", rich_table(results[-1]))
     if as_json:
         typer.echo(json.dumps({"tables": results}, allow_nan=False))
-    elif quick:
+    elif scope.quick:
         out.print("\nThese are some of the rows. Leave out --quick to run them all.")
     elif any(row["skipped"] for result in results for row in result["rows"]):
         out.print("\nPass --costly to run the skipped rows too.")
