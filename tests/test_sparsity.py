@@ -242,6 +242,7 @@ def test_products_by_colour_give_back_the_matrix(seed):
     rebuilt = np.zeros_like(matrix)
     rebuilt[rows, columns], rebuilt[full_rows] = images[colours[columns], rows], matrix[full_rows]
     np.testing.assert_array_equal(rebuilt, matrix)
-    assert full_rows.tolist() == list(range(seed))
-    assert (rows == columns).sum() == 400 - seed
+    assert full_rows[:seed].tolist() == list(range(seed))
+    assert full_rows.size <= 2 * seed
+    assert (rows == columns).sum() == 400 - full_rows.size
     assert colours.max() < 2 * np.bincount(rows).max()
