@@ -51,7 +51,7 @@ def _read_model(path: Path) -> Reading:
 
     with about(path):
         model = read_nl(_regular(path))
-    return Reading(model.problem, model.start, model.objective)
+    return Reading(model.problem, model.start, model.objective, model.notes)
 
 
 @contextlib.contextmanager

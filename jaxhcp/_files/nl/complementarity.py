@@ -107,7 +107,8 @@ def _rows_with_unstated_bounds(contents: Contents) -> np.ndarray:
     variables, bounds, signs = contents.partners[rows], contents.bounds, contents.ranges
     below = np.isfinite(bounds.lower[variables]) & np.isfinite(signs.upper[rows])
     above = np.isfinite(bounds.upper[variables]) & np.isfinite(signs.lower[rows])
-    return rows[below | above]
+    is_fixed = bounds.lower[variables] == bounds.upper[variables]  # which sets the row aside
+    return rows[(below | above) & ~is_fixed]
 
 
 def _square_rest(contents: Contents, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
@@ -130,8 +131,6 @@ def _square_rest(contents: Contents, labels: Labels) -> tuple[np.ndarray, np.nda
     spare = np.flatnonzero((uses == 0) & (lower != upper))
     if rest.size != spare.size:
         remedy = "Fix variables or add" if rest.size < spare.size else "Add variables or remove"
-        hint = " Pyomo drops a condition with a two-sided bound: write it as two one-sided ones."
-        may_be_dropped = rest.size < spare.size and np.isfinite(lower - upper)[spare].any()
         raise InputError(
             f"the system is not square: its equations number {rest.size}, and the variables "
             f"outside complementarity conditions {spare.size}. {remedy} equations{otherwise}."

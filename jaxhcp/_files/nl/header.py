@@ -27,14 +27,16 @@ class Header(NamedTuple):
 def read_header(stream: BinaryIO) -> Header:
     lines = [stream.readline(_MAX_LINE) for _ in range(HEADER_LINES)]
     encoding = lines[0][:1]
+    if not encoding:
+        raise InputError("the file is empty. Write or copy it again.")
+    if encoding in (b"g", b"b") and not lines[-1].endswith(b"\n"):
+        raise cut_short("it ends within the header")
     try:
         if encoding not in (b"g", b"b"):
             raise ValueError
         first, *rest = (line.partition(b"#")[0].split() for line in [lines[0][1:], *lines[1:]])
         options, bound_tolerance = _options(first)
         counts = [[int(word) for word in words] for words in rest]
-        if not lines[-1].endswith(b"\n"):
-            raise cut_short("it ends within the header")
         if any(len(c) < n or min(c) < 0 for c, n in zip(counts, _REQUIRED, strict=True)):
             raise ValueError
         sizes, _, _, _, (_, functions, *machine), discrete, terms, _, defined = counts

@@ -56,6 +56,8 @@ def read_contents(path: Path) -> Contents:
         return _Reader(header, records, Graph(header.variables, _SPARE_TERMS + size)).read()
     except EOFError:
         raise cut_short(f"it ends within a segment, at {records.place()}") from None
+    except InputError:
+        raise
     except (ValueError, LookupError):
         raise InputError(
             f"{records.place()} is not what the .nl format has there. Write the file again."
