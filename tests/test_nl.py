@@ -3,6 +3,7 @@
 import json
 import math
 import struct
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -198,6 +199,17 @@ def test_text_and_binary_files_give_the_same_problem(read):
         np.testing.assert_array_equal(other.start, [1, 0.5])
 
 
+def test_a_binary_file_from_ampls_own_writer():
+    # By nlwpy: minimise 70000 + a² + 2b² + b + 1.75c² with a + b + c = 1 and a − b ≥ 2.5.
+    model = read_nl(Path(__file__).with_name("binary.nl"))
+    problem, x = model.problem, np.array([1.0, 2, 4])
+    assert on_host(model, x) == 70039
+    assert (problem.equality(x, None), problem.inequality(x, None)) == (6, -3.5)
+    np.testing.assert_array_equal(problem.lower, [0, -np.inf, -2])
+    np.testing.assert_array_equal(problem.upper, [np.inf, np.inf, 5])
+    np.testing.assert_array_equal(np.r_[model.start.x, *model.start.y], [5, 0, 4, -12, 0])
+
+
 @pytest.mark.parametrize("order", [None, "<"])
 def test_a_file_cut_anywhere_is_refused(read, order):
     content = encoded(order)
@@ -322,6 +334,23 @@ def test_public_files_agree_with_an_interpreter(data_folder):
         np.testing.assert_allclose(on_host(model, x), expected.objective, 1e-10, err_msg=path.name)
         np.testing.assert_array_equal(np.c_[problem.lower, problem.upper], expected.bounds)
     assert refused == [("avgasa.ampl.nl", True)]
+
+
+def test_ampls_and_pyomos_files_of_a_model_agree_at_its_start(data_folder):
+    def values(path):
+        model = read_nl(path)
+        functions = model.problem.objective, model.problem.equality, model.problem.inequality
+        # The two order their rows differently, and may negate an equation.
+        return np.concatenate(
+            [np.sort(abs(f.program.on_host(model.start))) for f in functions if f]
+        )
+
+    # Pyomo's djtl is another function: it has one fixed branch in place of each if-then-else.
+    paths = [path for path in data_folder.glob("nl/*.pyomo.nl") if path.name != "djtl.pyomo.nl"]
+    assert paths
+    for path in paths:
+        twin = path.with_name(path.name.replace("pyomo", "ampl"))
+        np.testing.assert_allclose(values(path), values(twin), 1e-10, 1e-9, err_msg=path.name)
 
 
 def test_the_benchmark_judges_ampls_and_pyomos_files_of_a_model_alike(data_folder):

@@ -130,12 +130,12 @@ def _square_rest(contents: Contents, labels: Labels) -> tuple[np.ndarray, np.nda
         )
     spare = np.flatnonzero((uses == 0) & (lower != upper))
     if rest.size != spare.size:
-        remedy = "Fix variables or add" if rest.size < spare.size else "Add variables or remove"
+        remedy = "Fix variables or add equations"
+        if rest.size > spare.size:
+            remedy = "Remove equations, such as the conditions of fixed variables"
         raise InputError(
             f"the system is not square: its equations number {rest.size}, and the variables "
-            f"outside complementarity conditions {spare.size}. {remedy} equations{otherwise}."
-            + hint
-            * int(may_be_dropped)
+            f"outside complementarity conditions {spare.size}. {remedy}{otherwise}."
         )
     return rest, spare
 

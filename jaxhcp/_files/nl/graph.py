@@ -143,6 +143,8 @@ class Graph:
             return Linear({}, float(value))
         if name == "divide" and not last.terms and last.constant:
             return self.scaled(first, 1 / last.constant)
+        if name == "multiply" and (first.terms, first.constant) == (last.terms, last.constant):
+            name, operands = "square", [first]
         if name == "power" and not last.terms:
             if last.constant in (0, 1):
                 return first if last.constant else Linear({}, 1.0)
