@@ -1,9 +1,10 @@
-"""The seconds of a whole `jaxhcp` command, beside those of importing JAX.
+"""The seconds of a whole `jaxhcp` command, beside those of importing JAX, and of reading text.
 
 python -m benchmarks.command [--repeats N] [PROBLEM ...]
 """
 
 import argparse
+import functools
 import os
 import resource
 import statistics
@@ -11,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +50,18 @@ def seconds(arguments: list[str], folder: Path) -> tuple[float, float]:
     return time.perf_counter() - began, cpu() - used
 
 
+def reading_seconds(folder: Path) -> float:
+    """To read a million Matrix Market entries, each of 17 digits."""
+    import jaxhcp
+
+    rng, n = np.random.default_rng(0), 10**5
+    entries = rng.standard_normal(10**6), rng.integers(n, size=(2, 10**6))
+    scipy.io.mmwrite(folder / "M.mtx", scipy.sparse.coo_array(entries, shape=(n, n)))
+    scipy.io.mmwrite(folder / "q.mtx", np.ones((n, 1)))
+    read = functools.partial(jaxhcp.read, folder / "M.mtx", folder / "q.mtx")
+    return statistics.median(timeit.repeat(read, number=1, repeat=3))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", help="files or gallery names, in place of ours")
@@ -69,6 +83,7 @@ def main() -> None:
             wall, cpu = map(statistics.median, zip(*runs, strict=True))
             floor = floor or wall
             print(f"| `{label}` | {first:.2f} | {wall:.2f} | {cpu:.2f} | {wall - floor:+.2f} |")
+        print(f"\nA million Matrix Market entries are read in {reading_seconds(folder):.2f} s.")
 
 
 if __name__ == "__main__":

@@ -91,11 +91,13 @@ def test_summary():
     assert "SUCCESS" in result.stdout and "x = [2. 0.]" in result.stdout
 
 
-@pytest.mark.parametrize("source", ["lcp.npz", "lcp.mat", "M.mtx q.mtx"])
+@pytest.mark.parametrize("source", ["lcp.npz", "lcp.mat", "M.mtx q.mtx", "M.npy q.csv"])
 def test_json(source):
     scipy.io.savemat("lcp.mat", {"M": M.astype(np.uint8), "q": q.astype(np.int8)})
     scipy.io.mmwrite("M.mtx", M)
     scipy.io.mmwrite("q.mtx", q[:, None])
+    np.save("M.npy", M)
+    np.savetxt("q.csv", q)
     record = record_of(solve(f"{source} --json"))
     assert (record["success"], record["status"], record["y"]) == (True, "SUCCESS", None)
     x, w = np.array(record["x"]), np.array(record["w"])
@@ -120,6 +122,20 @@ def test_a_qp_with_the_default_solver():
     assert record["w"] is None
     found = [*record["x"], *record["y"], record["objective"]]
     np.testing.assert_allclose(found, [0.5, 0.5, 1, 8.5], atol=1e-6)
+
+
+def test_an_nl_model_has_its_objective_and_names(folder):
+    """Maximise 5 − (price − 2)²."""
+    header = ["g3 1 1 0", "1 0 1 0 0", "0 1", "0 0", "0 1 0", "0 0 0 1", "0 0 0 0 0", "0 1", "0 0"]
+    body = ["0 0 0 0 0", "O0 1", "o1", "n5", "o5", "o1", "v0", "n2", "n2", "b", "3", "G0 1", "0 0"]
+    (folder / "peak.nl").write_text("\n".join(header + body) + "\n")
+    (folder / "peak.col").write_text("price\n")
+    (folder / "peak.row").write_text("too\nmany\n")
+    result = solve("peak.nl --json --out x.mat")
+    record = record_of(result)
+    assert (record["x"], record["objective"]) == (pytest.approx([2]), pytest.approx(5))
+    assert record["names"] == ["price"] and "peak.row is ignored" in result.stderr
+    assert record_of(solve("peak.nl --json --start x.mat --out x.mat"))["steps"] == 0
 
 
 def test_an_unsolved_problem_exits_with_1_and_is_still_saved():
@@ -150,6 +166,29 @@ def test_a_saved_result_is_a_start(folder, name):
     saved = np.load(name) if name == "x.npz" else scipy.io.loadmat(name, appendmat=False)
     np.testing.assert_allclose(saved["x"].ravel(), SOLUTION, atol=1e-7)
     assert record_of(solve(f"lcp.npz --start {name} --json"))["steps"] == 0
+
+
+@pytest.mark.parametrize("command", ["solve", "sweep"])
+def test_a_result_does_not_replace_other_variables_of_its_start(folder, command):
+    scipy.io.savemat("a.mat", {"x": [1, 1], "notes": M})
+    before = (folder / "a.mat").read_bytes()
+    assert_bad_input(run(f"{command} lcp.npz --start a.mat --out ./a.mat"), "another name")
+    assert (folder / "a.mat").read_bytes() == before
+
+
+def test_a_solve_goes_on_from_its_own_result_in_place():
+    assert solve("lcp.npz --max-steps 1 --out x.npz").exit_code == 1
+    assert solve("lcp.npz --start x.npz --out x.npz").exit_code == 0
+    saved = dict(np.load("x.npz"))
+    np.testing.assert_allclose(saved["x"], SOLUTION, atol=1e-7)
+    np.savez("x.npz", **saved, x_true=SOLUTION)
+    assert_bad_input(solve("lcp.npz --start x.npz --out x.npz"), "x_true")
+
+
+def test_the_command_says_what_it_read_and_skipped():
+    scipy.io.savemat("work.mat", {"M": M, "q": q, "age": 3})
+    said = solve("work.mat --json").stderr
+    assert "Skipped age" in said and "LCP 0 <= x, complementary to M x + q" in said
 
 
 def test_a_failed_write_keeps_the_old_file_and_prints_the_result(folder, monkeypatch):

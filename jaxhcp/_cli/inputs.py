@@ -63,6 +63,10 @@ class Source(NamedTuple):
             )
         return Source(first, [Path(first)])
 
+    def tell(self, note: str | None) -> None:
+        if note:
+            typer.echo(f"note: {self.label}: {note}", err=True)
+
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         """Where the problem's code runs: its errors are bad input, and its prints no result."""
@@ -114,7 +118,7 @@ def _load_data(source: Source, settings: list[str]) -> Reading:
         raise InputError(f"{source.label}: data files take no arguments. Leave out --set.")
     reading = files.read_files(*source.paths)
     for note in reading.notes:
-        typer.echo(f"note: {source.label}: {note}", err=True)
+        source.tell(note)
     return reading
 
 

@@ -32,16 +32,19 @@ class Outputs(NamedTuple):
     out: Path | None
     plot: Path | None
 
-    def check(self, inputs: list[Path], start: Path | None) -> None:
+    def check(self, inputs: list[Path]) -> None:
         """Find before a long solve whatever would stop its result from being saved."""
         if self.out is not None:
-            _check_target(self.out, ARCHIVE_SUFFIXES, [*inputs, start] if start else inputs)
+            _check_target(self.out, ARCHIVE_SUFFIXES, inputs)
         if self.plot is not None:
             _check_target(self.plot, _PICTURE_SUFFIXES, inputs)
             try:
                 require_matplotlib()
             except ImportError as error:
                 raise InputError(f"{self.plot}: {error}") from None
+
+    def replaces(self, path: Path) -> bool:
+        return self.out is not None and _is_same(self.out, path)
 
     def deliver(self, summary: str, record: Record, draw: Callable[["Figure"], None]) -> None:
         # Saved first in case the pipe is closed, and printed anyway in case the disk is full.
@@ -54,6 +57,10 @@ class Outputs(NamedTuple):
             typer.echo(json.dumps(_plain(record), allow_nan=False) if self.as_json else summary)
 
 
+def _is_same(first: Path, second: Path) -> bool:
+    return first.exists() and second.exists() and first.samefile(second)
+
+
 def _check_target(path: Path, suffixes: tuple[str, ...], inputs: list[Path]) -> None:
     with about(path):
         if path.suffix.lower() not in suffixes:
@@ -61,7 +68,7 @@ def _check_target(path: Path, suffixes: tuple[str, ...], inputs: list[Path]) -> 
                 f"this format is not written. End the name in {' or '.join(suffixes)}."
             )
         if path.exists():
-            if any(source.exists() and path.samefile(source) for source in inputs):
+            if any(_is_same(path, source) for source in inputs):
                 raise InputError("this is the input, which would be lost. Choose another name.")
             if not (path.is_file() and os.access(path, os.W_OK)):
                 raise InputError("this is no file that can be written. Choose another name.")

@@ -1,10 +1,13 @@
 """`jaxhcp solve`"""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
 
 from .. import Solution, plot, solve
+from .._files import open_archive
 from .._files.errors import InputError
 from .._files.reading import Reading
 from .._status import INPUT_FAULTS
@@ -16,12 +19,16 @@ from .outputs import Outputs, Record
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_FIGURES = ("residual", "tol", "steps", "linear_steps", "projections", "restarts", "method")
+
 
 def run(request: inputs.Request, solver: Any, options: dict[str, Any], outputs: Outputs) -> bool:
     """Whether the problem was solved."""
     with exit_on_bad_input(), inputs.precision(request.float32):
         source = inputs.Source.parse(request.problem, request.vector)
-        outputs.check(source.paths, request.start_file)
+        outputs.check(source.paths)
+        if (start := request.start_file) and outputs.replaces(start):
+            _require_only_a_result(start)
         given = inputs.load(source, request.settings, request.start, request.float32)
         with source.running():
             history = outputs.plot is not None
@@ -34,16 +41,29 @@ def run(request: inputs.Request, solver: Any, options: dict[str, Any], outputs: 
         solution = jax.device_get(solution)
         record = _record(given, solution)
         summary = _summary(inputs.describe(source, given.problem, solution.x), solution, record)
+        source.tell(given.account)
+        if solution.success:
+            source.tell(given.doubt(solution))
         outputs.deliver(summary, record, lambda figure: _draw(figure, given, solution))
     return bool(solution.success)
 
 
+def _require_only_a_result(path: Path) -> None:
+    """A solve may go on from its own last result, and replace it. Other variables would be lost."""
+    with open_archive(path) as keys:
+        for name in "xyw":
+            keys.joined(name)
+        if set(keys.unread()) - {"objective", "names"} != {"success", "status", *_FIGURES}:
+            raise InputError(f"--out would replace {keys}. Choose another name.")
+
+
 def _record(given: Reading, solution: Solution) -> Record:
-    names = ("residual", "tol", "steps", "linear_steps", "projections", "restarts", "method")
     record = {"success": solution.success, "status": str(solution.status)}
-    record |= {name: getattr(solution, name) for name in (*names, "x", "y", "w")}
+    record |= {name: getattr(solution, name) for name in (*_FIGURES, "x", "y", "w")}
     if (objective := given.objective(solution)) is not None:
         record["objective"] = objective
+    if given.names:
+        record["names"] = np.array(given.names)
     return record
 
 

@@ -39,7 +39,7 @@ def run(
         if low > high:
             raise InputError(f"--low {low:g} is above --high {high:g}. Raise --high.")
         source = inputs.Source.parse(request.problem, request.vector)
-        outputs.check(source.paths, request.start_file)
+        outputs.check([*source.paths, *filter(None, [request.start_file])])
         given = inputs.load(source, request.settings, request.start, request.float32)
         with source.running():
             like = _like(given, count)
@@ -50,6 +50,7 @@ def run(
                 raise InputError(f"{statuses[0]}: {advice(statuses[0])}")
         found = (f"  {name}: {text}" for name, text in basin_rows(result))
         summary = "\n".join([inputs.describe(source, given.problem, like.x), str(result), *found])
+        source.tell(given.account)
         outputs.deliver(summary, _record(result, statuses), lambda figure: _draw(figure, result))
     return Status.SUCCESS in statuses
 

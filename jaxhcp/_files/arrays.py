@@ -4,7 +4,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,38 @@ from .errors import InputError
 
 # A NumPy array or a SciPy sparse array.
 Stored = Any
-Loaders = dict[str, Callable[[], Stored]]
 
 MAX_ENTRIES = 10**8
+
+
+class Entry(NamedTuple):
+    """A named array of a file, which is loaded only if it is needed."""
+
+    shape: tuple[int, ...] | None  # None unless it is known to hold numbers
+    load: Callable[[], Stored]
+
+    @staticmethod
+    def of(array: Stored) -> "Entry":
+        return Entry(array.shape, lambda: array)
+
+    @staticmethod
+    def refusing(error: InputError) -> "Entry":
+        """What cannot be read is an error only if it is needed."""
+
+        def refuse() -> None:
+            raise error
+
+        return Entry(None, refuse)
+
+    @property
+    def is_empty(self) -> bool:
+        return self.shape is not None and 0 in self.shape
+
+
+# A field of a MATLAB struct is named struct.field.
+Entries = dict[str, Entry]
+# Python's None, or MATLAB's [].
+NOTHING = Entry.of(np.zeros(0))
 
 
 def check_size(name: str, shape: Sequence[int], entries: int | None = None) -> None:
@@ -41,7 +70,7 @@ def parsing(what: str) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception:
         raise damaged(what) from None

@@ -16,6 +16,8 @@ def about(subject: object) -> Iterator[None]:
     except InputError as error:
         cause = str(error).removeprefix(f"{subject}: ")
         raise InputError(f"{subject}: {cause}") from None
+    except MemoryError:
+        raise InputError(f"{subject}: memory ran out. Check the sizes that it declares.") from None
     except OSError as error:
         cause = error.strerror or str(error)
         raise InputError(f"{subject}: {cause}. Check the path and its permissions.") from None

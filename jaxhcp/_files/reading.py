@@ -18,6 +18,9 @@ class Reading(NamedTuple):
     start: Any = None
     objective: Objective = lambda solution: None  # in the file's own terms, if it has one
     notes: Sequence[str] = ()  # what was skipped, or could have been read in another way
+    account: str = ""  # which keys were read as what
+    names: Sequence[str] = ()  # of the entries of x
+    doubt: Callable[[Solution], str | None] = lambda solution: None  # about a success
 
 
 def qp_objective(problem: QP, constant: float = 0.0) -> Objective:
