@@ -89,6 +89,16 @@ def test_convergence_marks_projections_and_zeros(solution):
     assert work == 15 and 0 < height < solution.tol
 
 
+def test_labels_are_shown_as_typed(solution):
+    labels = ["$a_$", "cost $5 to $10", "_baseline"]
+    ax = plot.convergence(dict.fromkeys(labels, solution))
+    ax.plot([1], [1], label="$x^2$")
+    plot.convergence({"later": solution}, ax=ax).figure.canvas.draw()
+    is_math = {text.get_text(): text.get_parse_math() for text in ax.get_legend().get_texts()}
+    assert list(is_math)[:4] == [*labels, "later"]
+    assert is_math["$x^2$"] and not any(map(is_math.get, labels))
+
+
 def test_a_failure_is_labelled(solution, failure):
     ax = plot.convergence({"good": solution, "bad": failure})
     assert {"good", "bad (INVALID_DATA)"} <= set(artists(ax))

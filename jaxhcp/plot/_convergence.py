@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backend.settings import choice_setting
 from .._solution import Solution
-from ._canvas import GREY, add_legend, axes_or_new, require_one_solution
+from ._canvas import GREY, add_legend, axes_or_new, label_as_typed, require_one_solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +47,8 @@ def convergence(
     for (label, solution), curve in zip(named.items(), curves, strict=True):
         if not solution.success:
             label = f"{label} ({solution.status})".strip()
-        ax.plot(curve.work, np.maximum(curve.residual, floor), ".-", label=label)
+        (line,) = ax.plot(curve.work, np.maximum(curve.residual, floor), ".-")
+        label_as_typed(line, str(label))
     for curve in curves:
         for marked, marker, label in (
             (curve.projected, "o", "projected step"),
