@@ -16,7 +16,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/mypy
 
 notebooks: $(VENV)/.has-notebooks
-	$(BIN)/jupyter execute --timeout 900 $(SAVE) notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --timeout 900 $(SAVE) notebooks/*.ipynb
 
 bench: $(VENV)/.has-bench
 	-sh benchmarks/install_petsc.sh

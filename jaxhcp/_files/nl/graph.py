@@ -13,8 +13,8 @@ import scipy.sparse
 from ..errors import InputError
 from .operators import OPERATORS
 
-# Each level of nesting adds to the compiled program.
-MAX_LEVELS = 200
+# Each level adds to the compiled program. At twice this depth, compiling takes minutes.
+MAX_LEVELS = 100
 
 
 class Linear:
