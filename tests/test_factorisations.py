@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from jax import lax
 
 from jaxhcp._backend.host import on_host
-from jaxhcp._sparsity import host_lu, superlu
+from jaxhcp._sparsity import banded, host_lu, superlu
 
 
 def scaled(a, x):
@@ -127,10 +128,11 @@ def test_threads_end_with_their_patterns(factorisations):
 
 @pytest.mark.parametrize("weights", [None, np.ones(2)])
 @pytest.mark.parametrize("matrix", [[[1, 1], [1, 1]], [[1, 0], [0, 0]], [[1, 0], [0, np.inf]]])
-def test_no_solution_gives_nan(matrix, weights):
-    solve = functools.partial(host_lu.solve, *coordinates(np.array(matrix, float)), weights=weights)
-    assert np.isnan(solve(np.array([1.0, 2]), 1e-8, transposed=False)).all()
-    assert not solve(np.array([1.0, 2]), np.inf, transposed=False).any()
+@pytest.mark.parametrize("dtype", [np.float32, float])
+def test_no_solution_gives_nan(matrix, weights, dtype):
+    solve = functools.partial(host_lu.solve, *coordinates(np.array(matrix, dtype)), weights=weights)
+    assert np.isnan(solve(np.array([1, 2], dtype), 1e-8, transposed=False)).all()
+    assert not solve(np.array([1, 2], dtype), np.inf, transposed=False).any()
 
 
 @pytest.mark.parametrize(("dtype", "size"), [(np.float32, 1.0), (float, 1e-200), (float, 1e200)])
@@ -183,3 +185,70 @@ def test_two_devices_neither_deadlock_nor_leak():
     command = [sys.executable, "-c", ON_TWO_DEVICES]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert (done.returncode, done.stderr) == (0, "")
+
+
+def shuffled_band(rng, n, below, above):
+    """Its diagonal is zero, so it needs pivoting."""
+    matrix = np.triu(np.tril(rng.uniform(0.5, 1, (n, n)), above), -below) * (1 - np.eye(n))
+    order = rng.permutation(n)
+    return (matrix + 4 * np.eye(n, k=1) - 4 * np.eye(n, k=-1))[order][:, order]
+
+
+def bands():
+    rng = np.random.default_rng(0)
+    # Without its border this matrix is singular, so the border must give a pivot.
+    bordered = np.diag(np.r_[np.full(100, 3.0), 0, np.full(99, 3)]) + np.eye(200, k=1) * 0.5
+    bordered[100] = 0
+    bordered[[7, 30]], bordered[:, [7, 30]] = rng.normal(size=(2, 200)), rng.normal(size=(200, 2))
+    yield pytest.param(np.array([[2.0]]), 0, id="one unknown")
+    yield pytest.param(shuffled_band(rng, 150, 2, 4), 6, id="shuffled")
+    yield pytest.param(scipy.linalg.block_diag(laplacian(10), 1, laplacian(3)), 20, id="in parts")
+    yield pytest.param(bordered, 10, id="bordered")
+
+
+@jax.jit
+def both_ways(band, values, rhs):
+    factors = banded.factor(band, values)
+    return [banded.solve(band, factors, rhs, transposed) for transposed in (False, True)]
+
+
+@pytest.mark.parametrize(("matrix", "width"), list(bands()))
+def test_band_solves(matrix, width):
+    rows, columns, values = coordinates(matrix)
+    band, rhs = banded.band_of(rows, columns, len(matrix)), np.cos(np.arange(len(matrix)))
+    assert band.below + band.above <= 2 * width
+    u, v = both_ways(band, values, rhs)
+    np.testing.assert_allclose([matrix @ u, v @ matrix], [rhs, rhs], atol=1e-10)
+
+
+def test_a_wide_matrix_has_no_band():
+    rows, columns = np.random.default_rng(0).integers(5000, size=(2, 20_000))
+    assert banded.band_of(rows, columns, 5000) is None
+
+
+@pytest.mark.parametrize("platform", ["cpu", "default"])
+def test_batches_of_bands_in_float32(platform, monkeypatch):
+    monkeypatch.setattr(lax, "platform_dependent", lambda *args, **ways: ways[platform](*args))
+    matrix = shuffled_band(np.random.default_rng(0), 40, 2, 1)
+    rows, columns, values = coordinates(matrix.astype(np.float32))
+    band, factors = banded.band_of(rows, columns, 40), np.float32([[1, 2], [3, 0]])
+
+    def solve(factor):
+        return banded.solve(band, banded.factor(band, factor * values), jnp.full(40, factor), False)
+
+    *regular, singular = np.asarray(jax.jit(jax.vmap(jax.vmap(solve)))(factors)).reshape(4, 40)
+    assert singular.dtype == np.float32
+    np.testing.assert_allclose(regular @ matrix.T, 1, atol=1e-4)
+    assert not np.isfinite(singular).all()
+
+
+def test_a_band_exports_for_accelerators_and_shards():
+    rows, columns, values = coordinates(laplacian(4).astype(np.float32))
+    band, mesh = banded.band_of(rows, columns, 16), jax.sharding.Mesh(jax.devices()[:1], ("batch",))
+    batch = jax.vmap(lambda values: both_ways(band, values, np.ones(16, np.float32)))
+    sharded = jax.shard_map(batch, mesh=mesh, in_specs=jax.P("batch"), out_specs=jax.P("batch"))
+    exported = jax.export.export(jax.jit(sharded), platforms=["cuda", "tpu"])(
+        np.stack([values] * 2)
+    )
+    assert "callback" not in exported.mlir_module()
+    assert "lapack" not in exported.mlir_module()

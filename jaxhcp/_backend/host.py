@@ -35,7 +35,7 @@ def on_host(
     results, outputs = jax.tree.flatten(result_shapes)
 
     def flattened(call: Callable) -> Callable:
-        return lambda *leaves: outputs.flatten_up_to(call(*inputs.unflatten(leaves)))
+        return lambda *leaves: jax.tree.leaves(call(*jax.tree.unflatten(inputs, leaves)))
 
     values = _call.bind(
         *leaves,
@@ -45,7 +45,9 @@ def on_host(
     )
     # Under `shard_map`, the results differ between devices wherever an argument does.
     varying = tuple({axis for v in leaves for axis in jax.typeof(v).manual_axis_type.varying})
-    return outputs.unflatten(lax.pcast(values, varying, to="varying") if varying else values)
+    return jax.tree.unflatten(
+        outputs, lax.pcast(values, varying, to="varying") if varying else values
+    )
 
 
 @_call.def_impl

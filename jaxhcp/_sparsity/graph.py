@@ -17,6 +17,7 @@ Nodes: TypeAlias = Int[np.ndarray, "..."]
 
 # Entries of all intermediate patterns together, at five bytes each.
 _MOST_STORED = 200_000_000
+_LARGE = 50_000
 
 
 class TooCostly(Exception):
@@ -47,7 +48,7 @@ class Graph:
 
     def __init__(self, sources: int, most_entries: int) -> None:
         self.sources, self.most_entries = sources, most_entries
-        self.size, self._edges = sources + 1, 0
+        self.size, self._edges, self._top = sources + 1, 0, 0
         self._most_work = 4 * most_entries + 10_000_000
         # A node's level is above its parents', so that all of one level can be resolved at once.
         self._levels = np.zeros(self.size, np.int32)
@@ -62,7 +63,9 @@ class Graph:
         first, self.size = self.size, self.size + counts.size
         if counts.size:
             self._edges += parents.size
-            level = int(self._levels.take(parents).max(initial=0)) + 1
+            # A large block gains nothing by sharing a level, so its parents are not looked up.
+            above = self._top if parents.size > _LARGE else int(self._levels[parents].max())
+            level, self._top = above + 1, max(self._top, above + 1)
             self._levels = _with_room(self._levels, self.size)
             self._levels[first : self.size] = level
             self._blocks.append((level, first, counts, parents))
@@ -76,7 +79,7 @@ class Graph:
                 self.afford(np.broadcast(merged, other).size)
             low, merged = np.minimum(merged, other), np.asarray(np.maximum(merged, other))
             is_new = (low > 0) & (low < merged)
-            if count := np.count_nonzero(is_new):
+            if count := int(np.count_nonzero(is_new)):
                 self.afford(2 * count)
                 parents = np.empty(2 * count, np.int32)
                 parents[::2], parents[1::2] = low[is_new], merged[is_new]
@@ -137,26 +140,32 @@ class Graph:
         is_live = outputs > 0
         last = (math.inf, self.size, is_live.astype(np.int32), outputs[is_live])
         blocks = [*sorted(self._blocks, key=lambda block: block[0]), last]
-        place = np.arange(-1, self.size + outputs.size - 1, dtype=np.int32)
-        ends, total = {0.0: self.sources}, self.sources
+        place = np.arange(self.size + outputs.size, dtype=np.int32)
+        ends, total, is_moved = {0.0: self.sources}, self.sources, False
         for level, first, counts, _ in blocks:
-            place[first : first + counts.size] += total + 1 - first
+            if first != total + 1:
+                place[first : first + counts.size] += total + 1 - first
+                is_moved = True
             ends[level] = total = total + counts.size
         counts = np.concatenate([np.zeros(self.sources + 1, np.int32), *(b[2] for b in blocks)])
-        parents = place.take(np.concatenate([block[3] for block in blocks]))
+        parents = np.concatenate([block[3] for block in blocks])
+        parents = place[parents] if is_moved else parents
+        parents -= 1
         edges = np.ones(parents.size, bool), parents, counts.cumsum(dtype=np.int32)
         return csr_array(edges, (total, total)), [0, *ends.values()]
 
     def _reach(self, edges: csr_array, bounds: list[int]) -> csr_array:
         """The nodes of the first level that each node of the last level descends from."""
-        width = bounds[1]
+        width, longest = bounds[1], 1
         pointers = np.zeros(bounds[-1] + 1, np.int32)
         pointers[: width + 1] = np.arange(width + 1)
         indices, ones = pointers[:width].copy(), np.ones(width, bool)
         for start, stop in zip(bounds[1:-1], bounds[2:], strict=True):
             starts, stored = edges.indptr[start : stop + 1], int(pointers[start])
             parents = edges.indices[starts[0] : starts[-1]]
-            work = pointers[1:].take(parents).sum() - pointers.take(parents).sum()
+            work = parents.size * longest
+            if work > self._most_work:
+                work = int(pointers[1:][parents].sum() - pointers[parents].sum())
             if work > self._most_work or stored > _MOST_STORED:
                 raise TooCostly
             step = edges.data[: parents.size], parents, starts - starts[0]
@@ -165,6 +174,7 @@ class Graph:
             )
             found = csr_array(step, (stop - start, start)) @ known
             if stop < bounds[-1]:
+                longest = max(longest, int(np.diff(found.indptr).max()))
                 indices = _with_room(indices, stored + found.nnz)
                 ones = ones if ones.size == indices.size else np.ones(indices.size, bool)
                 indices[stored : stored + found.nnz] = found.indices

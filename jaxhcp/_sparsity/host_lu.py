@@ -1,7 +1,7 @@
 """Sparse direct solves on the host, with orderings and factors kept for reuse.
 
 Pivoting across rows can fill the factors thirty times over. So the diagonal is eliminated in a
-fixed order, with its tiny entries raised, and the result is refined against the true matrix. Only
+fixed order, after a tiny shift, and the result is refined against the true matrix. Only
 if that fails are rows exchanged. The caches are keyed by content, so `solve` is a pure function.
 """
 
@@ -22,9 +22,10 @@ Values = Float[np.ndarray, " entries"]
 HostVector = Float[np.ndarray, " n"]
 Inverse = Callable[[HostVector, bool], HostVector]
 
-# The least diagonal entry, over the largest of its column. A small one changes the matrix little,
-# and a larger one loses fewer digits.
-_FLOORS = (1e-10, 1e-7)
+# Added to each diagonal entry, times the largest of its column. The first loses fewer digits, and
+# the second suits a matrix that is closer to singular than the first.
+_SHIFTS = (1e-11, 1e-13)
+_TINY_DIAGONAL = 1e-7
 _REFINEMENTS = 20
 _KEPT_WORKSPACES = 4
 _EPSILON = float(np.finfo(float).eps)
@@ -66,7 +67,7 @@ class _Workspace:
                 return rhs * np.nan
             u, error = _refine(matrix, inverse, transposed, rhs, wanted)
             # No factorisation gets below the rounding errors of the product.
-            if error <= max(atol, 10 * wanted) or error <= 4 * epsilon * _length(
+            if error <= max(atol, 10 * wanted) or error <= 4 * _EPSILON * _length(
                 abs(matrix) @ abs(u)
             ):
                 return u
@@ -77,17 +78,17 @@ class _Workspace:
     def _inverses(self) -> Iterator[Inverse | None]:
         """From the cheapest to the surest, which is None if the matrix is singular."""
         is_paired = self.weights is not None or self._is_paired()
-        for floor in (*_FLOORS, 0.0) if is_paired else (0.0,):
-            if floor not in self.inverses:
-                self.inverses[floor] = self._on_diagonal(floor) if floor else self._with_pivots()
-            if self.inverses[floor] or not floor:
-                yield self.inverses[floor]
+        for shift in (*_SHIFTS, 0.0) if is_paired else (0.0,):
+            if shift not in self.inverses:
+                self.inverses[shift] = self._on_diagonal(shift) if shift else self._with_pivots()
+            if self.inverses[shift] or not shift:
+                yield self.inverses[shift]
 
     def _is_paired(self) -> bool:
         """Whether nearly every row involves its own unknown, or one whose row does."""
         if not self._one_way.size:
             return True
-        return np.count_nonzero(abs(self.matrix.data[self._one_way]) < _FLOORS[-1]) <= self.n / 50
+        return bool(50 * (abs(self.matrix.data[self._one_way]) < _TINY_DIAGONAL).sum() <= self.n)
 
     @functools.cached_property
     def _structure(self) -> scipy.sparse.csc_array:
@@ -109,13 +110,11 @@ class _Workspace:
         place = np.argsort(order)
         return order, place, *self._arranged(place[self.rows], place[self.columns])
 
-    def _on_diagonal(self, floor: float) -> Inverse | None:
+    def _on_diagonal(self, shift: float) -> Inverse | None:
         data = self.matrix.data.copy()
-        least = floor * np.maximum.reduceat(abs(data), self.matrix.indptr[:-1])
-        is_tiny = abs(data[self.diagonal]) < least
-        data[self.diagonal[is_tiny]] = least[is_tiny]
+        data[self.diagonal] += shift * np.maximum.reduceat(abs(data), self.matrix.indptr[:-1])
         if self.weights is not None:
-            return self._symmetric(data, self.weights, floor)
+            return self._symmetric(data, self.weights, shift)
         order, place, matrix, entries = self._reordered
         matrix.data = data[entries]
         superlu = self._superlu
@@ -134,7 +133,7 @@ class _Workspace:
         matrix = scipy.sparse.csc_matrix(self._arranged(rows, columns)[0])
         return matrix, entries, rows, columns, {}
 
-    def _symmetric(self, data: Values, weights: HostVector, floor: float) -> Inverse | None:
+    def _symmetric(self, data: Values, weights: HostVector, shift: float) -> Inverse | None:
         """By LDLᵀ of matrix / weights. A column of weight 0 has only its diagonal entry."""
         triangle, entries, rows, columns, solvers = self._triangle
         is_live = abs(weights) > 1e-100
@@ -144,13 +143,13 @@ class _Workspace:
             triangle.data *= is_live[rows]
             triangle.data[triangle.indptr[trivial + 1] - 1] = 1
         try:
-            if floor in solvers:
-                solvers[floor].update(triangle, upper=True)
+            if shift in solvers:
+                solvers[shift].update(triangle, upper=True)
             else:
-                solvers[floor] = qdldl.Solver(triangle, upper=True)
+                solvers[shift] = qdldl.Solver(triangle, upper=True)
         except RuntimeError:  # a zero pivot
             return None
-        solve, pivots = solvers[floor].solve, data[self.diagonal[trivial]]
+        solve, pivots = solvers[shift].solve, data[self.diagonal[trivial]]
         matrix, transpose = self.matrix, self.transpose
 
         def inverse(rhs: HostVector, transposed: bool) -> HostVector:

@@ -81,8 +81,9 @@ def _positions(
             positions = np.add.outer(positions, np.arange(sizes[axis]) * strides[axis])
             fits = fits[..., None]
     offsets = range(len(batch), np.ndim(positions))
-    return tuple(
-        np.moveaxis(v, offsets, numbers.offset_dims) for v in np.broadcast_arrays(positions, fits)
+    positions = np.moveaxis(positions, offsets, numbers.offset_dims)
+    return positions, np.broadcast_to(
+        np.moveaxis(fits, offsets, numbers.offset_dims), positions.shape
     )
 
 
@@ -166,7 +167,7 @@ MOVES: dict[str, Callable] = {
     **dict.fromkeys(["copy", "name", "pvary", "reshard", "sharding_constraint"], lambda _, x: x),
 }
 
-_SAME_NAME = "abs ceil cos exp floor log sign sin sqrt square tanh add"
+_SAME_NAME = "abs ceil cos exp floor log log1p sign sin sqrt square tanh add"
 _ARITHMETIC: dict[str, Callable] = {
     **{name: getattr(np, name) for name in _SAME_NAME.split()},
     **{"add_any": np.add, "sub": np.subtract, "mul": np.multiply, "div": _divide, "rem": np.fmod},
@@ -176,6 +177,7 @@ _ARITHMETIC: dict[str, Callable] = {
     **{"gt": np.greater, "ge": np.greater_equal, "dynamic_update_slice": update_slice},
     # The caller casts each result to its type.
     **dict.fromkeys(["convert_element_type", "stop_gradient"], np.asarray),
+    **{"pow": np.power, "is_finite": np.isfinite},
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
 }
 

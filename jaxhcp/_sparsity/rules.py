@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from . import primitives
 from .graph import Graph, Nodes, compact, nothing
@@ -163,7 +164,6 @@ def _update_slice(
 
 
 def _gather(walk: Walk, p: Parameters, shape: Shape, x: Value, indices: Value) -> Nodes:
-    walk.graph.afford(math.prod(shape))
     if known := walk.read(indices):
         return primitives.gather(p, x.all_nodes, known[0], np.int32(0))
     # Any one entry then stands for all of those along the indexed axes.
@@ -189,10 +189,10 @@ def _scatter(
 def _windows(nodes: Nodes, p: Parameters, sizes: Shape, spacing: Shape, dilation: Shape) -> Nodes:
     """A view of the windows over the last axes, with the axes within a window added at the end."""
     lead = nodes.ndim - len(sizes)
-    config = [(*ends, gap - 1) for ends, gap in zip(p["padding"], spacing, strict=True)]
+    config = [(low, high, gap - 1) for (low, high), gap in zip(p["padding"], spacing, strict=True)]
     padded = primitives.pad(nodes, 0, [(0, 0, 0)] * lead + config)
     spans = [(size - 1) * gap + 1 for size, gap in zip(sizes, dilation, strict=True)]
-    view = np.lib.stride_tricks.sliding_window_view(padded, spans, tuple(range(lead, nodes.ndim)))  # type: ignore[call-overload]
+    view: Any = sliding_window_view(padded, spans, tuple(range(lead, nodes.ndim)))
     return view[..., *(slice(None, None, step) for step in (*p["window_strides"], *dilation))]
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
-from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import Literal, jaxpr_as_fun
 
 from .graph import Graph, Nodes, TooCostly, compact
 from .primitives import EVALUATORS, MOVES
@@ -28,9 +28,13 @@ from .values import (
 )
 
 Values = Sequence[Value]
+Equation = Any  # JAX types an equation's arrays as abstract values, with no shape
 
 # Equations that may be followed in unrolling loops, which is about a second's work.
 _MOST_STEPS = 60_000
+# XLA may never store an array that NumPy would have to.
+_LARGEST_EVALUATED = 100_000_000
+_NOT_EVALUATED = frozenset(["axis_index", "platform_index", "pure_callback", "shard_map"])
 _CALLS = frozenset(["jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "checkpoint"])
 
 
@@ -43,7 +47,7 @@ class Walk:
         self._closed = HIDDEN if read_floats else HIDDEN | FLOATS
         self._closed_zeros = HIDDEN if read_floats else HIDDEN | FLOATS | INTEGERS | COMPILED
         self.used = self.needed = self.wished = self._steps = 0
-        self._live: dict[Any, list[JaxprEqn]] = {}
+        self._live: dict[Any, list[Equation]] = {}
         # Inside a custom derivative the nodes follow tangents, on which the program is linear.
         self._is_linear = False
 
@@ -90,7 +94,7 @@ class Walk:
             values.update(zip(eqn.outvars, self._step(eqn, look_up(eqn.invars)), strict=True))
         return look_up(jaxpr.outvars)
 
-    def _step(self, eqn: JaxprEqn, operands: Values) -> Values:
+    def _step(self, eqn: Equation, operands: Values) -> Values:
         name, p, avals = eqn.primitive.name, eqn.params, [v.aval for v in eqn.outvars]
         if name in _CALLS:
             return self.run(p["jaxpr"] if "jaxpr" in p else p["call_jaxpr"], operands)
@@ -108,9 +112,9 @@ class Walk:
         if is_flat or not any(map(is_inexact, avals)):
             return [Value(aval) for aval in avals]
         nodes = None
+        if name != "broadcast_in_dim":
+            self.graph.afford(avals[0].size)
         if name in MOVES:
-            if name != "broadcast_in_dim":
-                self.graph.afford(avals[0].size)
             nodes = MOVES[name](p, *(v.all_nodes for v in operands))
         elif name in RULES and avals[0].size:
             nodes = RULES[name](self, p, avals[0].shape, *operands)
@@ -122,7 +126,7 @@ class Walk:
         each = nodes if isinstance(nodes, list) else [nodes] * len(avals)
         return list(map(varying, avals, each))
 
-    def _cond(self, eqn: JaxprEqn, operands: Values) -> Values:
+    def _cond(self, eqn: Equation, operands: Values) -> Values:
         (which, *arguments), branches = operands, eqn.params["branches"]
         # Which platform the program will run on is not known here.
         if not eqn.params.get("branches_platforms") and (known := self.read(which, needed=False)):
@@ -132,7 +136,7 @@ class Walk:
             varying(vs[0].aval, self.graph.union(*(v.all_nodes for v in vs))) for vs in outcomes
         ]
 
-    def _while(self, eqn: JaxprEqn, operands: Values) -> Values:
+    def _while(self, eqn: Equation, operands: Values) -> Values:
         p = eqn.params
         tested, constants, carry = _split(operands, p["cond_nconsts"], p["body_nconsts"])
         while self._steps < _MOST_STEPS:
@@ -144,7 +148,7 @@ class Walk:
             carry = self.run(p["body_jaxpr"], [*constants, *carry])
         return self._after_any_trips(p["body_jaxpr"], constants, carry, [])
 
-    def _scan(self, eqn: JaxprEqn, operands: Values) -> Values | None:
+    def _scan(self, eqn: Equation, operands: Values) -> Values | None:
         body, length = eqn.params["jaxpr"], eqn.params["length"]
         if (len(body.in_avals), len(body.out_avals)) != (len(operands), len(eqn.outvars)):
             return None
@@ -196,16 +200,17 @@ class Walk:
             np.r_[nodes[start : start + size], self.graph.through(trip[size:], nodes)], results
         )
 
-    def _custom_jvp(self, eqn: JaxprEqn, operands: Values) -> Values | None:
+    def _custom_jvp(self, eqn: Equation, operands: Values) -> Values | None:
         function, varied = _of_varied(eqn, operands)
 
         def tangents(*arrays: Any) -> Any:
-            return jax.jvp(*function(arrays), list(arrays[len(operands) :]))[1]
+            call, point = function(arrays)
+            return jax.jvp(call, point, list(arrays[len(operands) :]))[1]
 
         found = self._linear(tangents, operands, varied)
         return found and _placed(eqn, found)
 
-    def _custom_vjp(self, eqn: JaxprEqn, operands: Values) -> Values | None:
+    def _custom_vjp(self, eqn: Equation, operands: Values) -> Values | None:
         function, varied = _of_varied(eqn, operands)
         results = [Value(v.aval) for v in eqn.outvars if is_inexact(v.aval)]
 
@@ -219,7 +224,7 @@ class Walk:
             backwards = self.graph.pattern(_flat(found))
         return _placed(eqn, _unflat(self.graph.through(backwards.T, _flat(varied)), results))
 
-    def _linear_solve(self, eqn: JaxprEqn, operands: Values) -> Values | None:
+    def _linear_solve(self, eqn: Equation, operands: Values) -> Values | None:
         """The derivative of the solution x of Ax = b is the solution for db - dA x."""
         programs = eqn.params["jaxprs"]
         matrix, _, factors, _, rhs = _split(operands, *eqn.params["const_lengths"])
@@ -263,7 +268,7 @@ _PROGRAMS: dict[str, Callable] = {
 }
 
 
-def _live_equations(jaxpr: Any) -> list[JaxprEqn]:
+def _live_equations(jaxpr: Any) -> list[Equation]:
     wanted, live = set(map(id, jaxpr.outvars)), []
     for eqn in reversed(jaxpr.eqns):
         if eqn.effects or not wanted.isdisjoint(map(id, eqn.outvars)):
@@ -272,14 +277,15 @@ def _live_equations(jaxpr: Any) -> list[JaxprEqn]:
     return live[::-1]
 
 
-def _bind(eqn: JaxprEqn, *arrays: Any) -> Any:
+def _bind(eqn: Equation, *arrays: Any) -> Any:
     return eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params))
 
 
-def _lazily(eqn: JaxprEqn, operands: Values) -> Values:
+def _lazily(eqn: Equation, operands: Values) -> Values:
     """The results of an equation that has no derivative, computed if they are ever read."""
     evaluator = EVALUATORS.get(eqn.primitive.name)
-    if eqn.effects or eqn.primitive.name in ("platform_index", "axis_index"):
+    is_huge = any(getattr(v.aval, "size", 0) > _LARGEST_EVALUATED for v in eqn.outvars)
+    if is_huge or eqn.effects or eqn.primitive.name in _NOT_EVALUATED:
         return [Value(v.aval) for v in eqn.outvars]
 
     def compute(*arrays: Any) -> list:
@@ -309,7 +315,7 @@ def _trace(function: Callable, operands: Values) -> Any:
         return None
 
 
-def _of_varied(eqn: JaxprEqn, operands: Values) -> tuple[Callable, Values]:
+def _of_varied(eqn: Equation, operands: Values) -> tuple[Callable, Values]:
     """Arrays for the operands -> the equation as a function of the varied ones, and those."""
     places = [k for k, v in enumerate(operands) if v.nodes is not None]
 
@@ -324,7 +330,7 @@ def _of_varied(eqn: JaxprEqn, operands: Values) -> tuple[Callable, Values]:
     return at, [operands[k] for k in places]
 
 
-def _placed(eqn: JaxprEqn, inexact: Values) -> Values:
+def _placed(eqn: Equation, inexact: Values) -> Values:
     found = iter(inexact)
     return [next(found) if is_inexact(v.aval) else Value(v.aval) for v in eqn.outvars]
 
