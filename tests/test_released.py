@@ -43,7 +43,9 @@ def arrays(path):
 @pytest.mark.parametrize("name", ["answer.npz", "answer.mat"])
 def test_an_answer_is_a_start_and_new_answers_keep_its_keys(folder, tmp_path, name):
     line = ["solve", folder / "problem.npz", "--start", folder / name, "--out", tmp_path / name]
-    result = CliRunner().invoke(app, [*map(str, line), "--json"], catch_exceptions=False)
+    result = CliRunner().invoke(
+        app, [*map(str, line), "--json", "--solver", "semismooth"], catch_exceptions=False
+    )
     assert result.exit_code == 0 and json.loads(result.stdout)["steps"] == 0
     old, new = arrays(folder / name), arrays(tmp_path / name)
     for key, value in old.items():
@@ -71,7 +73,8 @@ def test_a_pickled_solution_loads_before_anything_is_imported(folder):
 
 
 def test_serialised_leaves_load_into_another_solution(folder):
-    shapes = jax.eval_shape(lambda: jaxhcp.solve(jaxhcp.LCP(M, -q), throw=False))
+    other = jaxhcp.LCP(M, -q), None, jaxhcp.Semismooth()
+    shapes = jax.eval_shape(lambda: jaxhcp.solve(*other, throw=False))
     solution = eqx.tree_deserialise_leaves(folder / "solution.eqx", shapes)
     assert_is_the_solution(solution)
     assert (solution.steps, solution.method) == (4, "ActiveSet")
