@@ -153,6 +153,14 @@ def test_advice_names_flags_and_no_python(status):
     assert all(flag in usage for flag in re.findall(r"--[\w-]+", advice(status)))
 
 
+def test_a_linear_solver_that_refuses_names_flags():
+    n = 20000
+    np.savez("big.npz", M_data=[1], M_row=[0], M_col=[0], M_shape=(n, n), q=np.ones(n))
+    result = solve("big.npz --linear dense")
+    assert_bad_input(result, "--linear sparse-lu")
+    assert "linear." not in result.stderr
+
+
 def test_bad_values_are_bad_input():
     np.savez("nan.npz", M=M, q=[np.nan, 1])
     assert_bad_input(solve("nan.npz --json --out x.npz"), "nan.npz: INVALID_DATA")

@@ -1,6 +1,9 @@
-"""What to do about a status, for someone at a shell."""
+"""What to do about a failure, for someone at a shell."""
+
+import re
 
 from .._status import Status
+from .options import LINEAR_SOLVERS
 
 # These replace the library's advice, which names Python calls.
 _ADVICE = {
@@ -37,6 +40,14 @@ _ADVICE = {
         "its domain, for example strictly between the bounds."
     ),
 }
+
+
+def in_flags(message: str) -> str:
+    """A message of the library's, with flags for the linear solvers that it suggests."""
+    for flag, name in LINEAR_SOLVERS.items():
+        message = message.replace(f"linear.{name}()", f"--linear {flag}")
+    # No flag gives a linear solver its settings.
+    return re.sub(r", or [\w ]+ linear\.\w+\(\w+=\w+\)", "", message)
 
 
 def advice(status: Status) -> str:

@@ -8,6 +8,7 @@ from pathlib import Path
 import typer
 
 from .._files.errors import InputError
+from .advice import in_flags
 
 
 @contextlib.contextmanager
@@ -22,6 +23,7 @@ def running_model(script: Path | None) -> Iterator[None]:
         lines = [frame.lineno for frame in frames if frame.filename == str(script)]
         place = f"line {lines[-1]}: " if lines else ""
         cause = str(error).strip().partition("\n")[0]
+        cause = cause if lines else in_flags(cause)
         raise InputError(f"{place}{type(error).__name__}: {cause}") from None
 
 

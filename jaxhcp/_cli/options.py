@@ -20,16 +20,16 @@ _SOLVERS = {
     "semismooth": "Semismooth",
     "interior-point": "InteriorPoint",
 }
-_LINEAR_SOLVERS = {"dense": "Dense", "sparse-lu": "SparseLU", "cgs": "CGS", "gmres": "GMRES"}
+LINEAR_SOLVERS = {"dense": "Dense", "sparse-lu": "SparseLU", "cgs": "CGS", "gmres": "GMRES"}
 SolverName = enum.StrEnum("SolverName", list(_SOLVERS))  # type: ignore[misc]
-LinearName = enum.StrEnum("LinearName", list(_LINEAR_SOLVERS))  # type: ignore[misc]
+LinearName = enum.StrEnum("LinearName", list(LINEAR_SOLVERS))  # type: ignore[misc]
 AUTO = SolverName("auto")
 
 
 def make_solver(solver: SolverName, linear: LinearName | None) -> "Solver":
     import jaxhcp
 
-    inner = None if linear is None else getattr(jaxhcp.linear, _LINEAR_SOLVERS[linear])()
+    inner = None if linear is None else getattr(jaxhcp.linear, LINEAR_SOLVERS[linear])()
     return getattr(jaxhcp, _SOLVERS[solver])(linear=inner)
 
 
@@ -67,7 +67,7 @@ LinearChoice = Annotated[
     typer.Option(
         case_sensitive=False,
         metavar="NAME",
-        help=f"One of {', '.join(_LINEAR_SOLVERS)}. The default suits the problem.",
+        help=f"One of {', '.join(LINEAR_SOLVERS)}. The default suits the problem.",
     ),
 ]
 Tol = Annotated[
