@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, PyTree
 
 from ._backend.settings import instance_setting
-from ._methods.driver import Solver
+from ._methods.base import Solver
 from ._problems import data
 from ._problems.base import Problem
 from ._solution import Point, Solution

@@ -3,11 +3,11 @@
 # ruff: noqa: F401
 
 from . import gallery, linear, plot
+from ._auto.plan import Auto
 from ._batches.batch import solve_batch
 from ._batches.sweep import Sweep, random_starts, sweep
 from ._files import read
 from ._layer import Layer
-from ._methods.auto import Auto
 from ._methods.cnidp import CNIDP
 from ._methods.interior_point import InteriorPoint
 from ._methods.nidp import NE, NIDP

@@ -3,10 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ._backend.arrays import is_traced
+from ._display.html import Rows, table
+from ._display.text import brief
 from ._status import Status
 
 # The position of a name is the code that a solution stores for it.
@@ -48,10 +50,6 @@ class History(eqx.Module):
     linear_steps: Int[Array, "*batch steps"]
     projected: Bool[Array, "*batch steps"]
     reflected: Bool[Array, "*batch steps"]
-
-
-def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
 
 
 class Solution(eqx.Module):
@@ -99,9 +97,25 @@ class Solution(eqx.Module):
         return "\n".join(self._batch_lines() if status.ndim else self._lines())
 
     def _repr_html_(self) -> str | None:
-        from ._display.html import solution_html
+        if not has_values(self):
+            return None
+        if self.success.ndim:
+            return batch_html("Batch", self, [])
+        relation = "≤" if self.success else ">"
+        rows = [
+            ("residual", f"{self.residual:.2e} {relation} tol {self.tol:.2e}"),
+            ("steps", f"{self.steps} ({self.method})"),
+            ("linear steps", f"{self.linear_steps}"),
+            ("projections, restarts", f"{self.projections}, {self.restarts}"),
+            *self._unknowns(),
+        ]
+        if not self.success:
+            rows.append(("advice", self.status.advice))
+        return table(f"Solution: {self.status}", bool(self.success), rows)
 
-        return solution_html(self)
+    def _unknowns(self) -> Rows:
+        parts = {"x": self.x, "y": self.y, "w": self.w}
+        return [(name, brief(part)) for name, part in parts.items() if part is not None]
 
     def _lines(self) -> list[str]:
         steps = "1 step" if self.steps == 1 else f"{self.steps} steps"
@@ -112,8 +126,7 @@ class Solution(eqx.Module):
             f"  {self.linear_steps} linear steps, {self.projections} projections, "
             f"{self.restarts} restarts",
         ]
-        unknowns = {"x": self.x, "y": self.y, "w": self.w}
-        lines += [f"  {name} = {_brief(v)}" for name, v in unknowns.items() if v is not None]
+        lines += [f"  {name} = {text}" for name, text in self._unknowns()]
         return lines if self.success else [*lines, f"  {self.status.advice}"]
 
     def _batch_lines(self) -> list[str]:
@@ -127,23 +140,26 @@ class Solution(eqx.Module):
         return lines
 
 
-class _Text(str):
-    def __repr__(self) -> str:
-        return str(self)
+def has_values(solution: Solution) -> bool:
+    """A gradient, a traced solution or a tree of shapes has none."""
+    parts: tuple[Any, ...] = (solution.success, solution.residual)
+    is_concrete = all(eqx.is_array(part) and not is_traced(part) for part in parts)
+    return is_concrete and solution.success.dtype == bool
 
 
-def _brief(tree: PyTree) -> str:
-    """One line: a few entries of each vector, and the shape and range of each grid."""
-
-    def describe(leaf: Any) -> _Text:
-        if is_traced(leaf) or not getattr(leaf, "is_fully_addressable", True):
-            return _Text(eqx.tree_pformat(leaf))
-        array = np.asarray(leaf)
-        if array.ndim > 1 and array.size > 8:
-            return _Text(f"{eqx.tree_pformat(leaf)} in [{array.min():.6g}, {array.max():.6g}]")
-        return _Text(np.array2string(array, precision=6, threshold=8).replace("\n", ""))
-
-    return repr(jax.tree.map(describe, tree))
+def batch_html(title: str, solutions: Solution, found: Rows) -> str:
+    success, steps = np.asarray(solutions.success), np.asarray(solutions.steps)
+    rows = []
+    if success.size:
+        rows = [
+            ("steps", f"median {np.median(steps):g}, most {steps.max()}"),
+            ("restarted", f"{np.count_nonzero(np.asarray(solutions.restarts))}"),
+            ("largest residual", f"{np.max(np.asarray(solutions.residual)):.2e}"),
+        ]
+    codes, counts = np.unique(np.asarray(solutions.status)[~success], return_counts=True)
+    failures = [(f"{n} {Status(c)}", Status(c).advice) for c, n in zip(codes, counts, strict=True)]
+    caption = f"{title}: {success.sum()} of {success.size} solved"
+    return table(caption, bool(success.all()), rows + found + failures)
 
 
 class SolveError(RuntimeError):

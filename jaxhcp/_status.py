@@ -30,6 +30,9 @@ class Status(enum.IntEnum):
 # The status of a solve that is still under way. No solution carries it.
 RUNNING = -1
 
+# A method ended without an answer, with steps to spare.
+GAVE_UP = range(Status.STALLED, Status.STATIONARY + 1)
+
 INPUT_FAULTS = (Status.INVALID_DATA, Status.CROSSED_BOUNDS, Status.UNDEFINED_START)
 
 _ADVICE = {

@@ -102,37 +102,51 @@ def when(needed: Flag, update: Callable[[Tree], Tree], carry: Tree) -> Tree:
     moves work that does not depend on the carry out of a loop, and then always does it.
     """
     return lax.cond(
-        _any_member(needed), lambda: _where_needed(needed, update(carry), carry), lambda: carry
+        any_member(needed), lambda: where_needed(needed, update(carry), carry), lambda: carry
     )
 
 
+def one_by_one(needed: Flag, update: Callable[[Tree], Tree], carry: Tree) -> Tree:
+    """As `when`, but the members of a batch that need it take turns, and so share its memory."""
+    closure = explicit_closure(jax.jit(lambda: when(needed, update, carry)))
+    arrays, rest = eqx.partition(closure, eqx.is_array)
+    in_turn = jax.custom_batching.sequential_vmap(lambda arrays: eqx.combine(arrays, rest)())
+    return lax.cond(any_member(needed), lambda: in_turn(arrays), lambda: carry)
+
+
 @jax.custom_batching.custom_vmap
-def _any_member(needed: Flag) -> Flag:
+def any_member(needed: Flag) -> Flag:
+    """The flag itself; under `vmap`, one for the whole batch, so that a `cond` stays one."""
     return needed
 
 
-@_any_member.def_vmap
+@any_member.def_vmap
 def _any_of_batch(size: int, is_batched: list, needed: Array) -> tuple[Flag, bool]:
-    return _any_member(needed.any()), False
+    return any_member(needed.any()), False
 
 
 @jax.custom_batching.custom_vmap
-def _where_needed(needed: Flag, updated: Tree, carry: Tree) -> Tree:
+def where_needed(needed: Flag, updated: Tree, carry: Tree) -> Tree:
+    """`updated`; under `vmap`, that only for the members that needed it."""
     return updated
 
 
-@_where_needed.def_vmap
-def _where_needed_in_batch(size: int, is_batched: list, *arguments: Any) -> tuple[Any, Any]:
+@where_needed.def_vmap
+def where_needed_in_batch(size: int, is_batched: list, *arguments: Any) -> tuple[Any, Any]:
     axes = jax.tree.map(lambda batched: 0 if batched else None, tuple(is_batched))
     chosen = jax.vmap(select, axes, axis_size=size)(*arguments)
     return chosen, jax.tree.map(lambda _: True, chosen)
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
 
 
 def constant(tree: Tree) -> Tree:
     """The tree with every array cut off from differentiation."""
 
     def stop(leaf: Any) -> Any:
-        return lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+        return lax.stop_gradient(leaf) if is_traced(leaf) else leaf
 
     return jax.tree.map(stop, tree)
 
@@ -140,3 +154,8 @@ def constant(tree: Tree) -> Tree:
 def explicit_closure(function: Callable, *examples: Any) -> Callable:
     """Trace `function` once, into a pytree whose leaves are the arrays it closes over."""
     return eqx.filter_closure_convert(function, *examples)
+
+
+def traced_once(function: Callable, *examples: Any) -> Callable:
+    """As `explicit_closure`, for a large function: JAX then also transforms and lowers it once."""
+    return explicit_closure(jax.jit(function), *examples)

@@ -1,45 +1,84 @@
 """Calling a function of pytrees as one compiled program."""
 
+import functools
+import os
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 
-def call_compiled(function: Callable, trees: tuple, *settings: Hashable) -> Any:
+def split(trees: Any) -> tuple[list, tuple]:
+    """The arrays among the leaves, with None for the rest, and all else in a hashable form."""
+    leaves, structure = jax.tree.flatten(trees)
+    arrays = [
+        leaf if eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct) else None
+        for leaf in leaves
+    ]
+    others = tuple(
+        None if array is not None else (type(leaf), leaf)
+        for leaf, array in zip(leaves, arrays, strict=True)
+    )
+    return arrays, (structure, others)
+
+
+def join(arrays: list, static: tuple) -> Any:
+    structure, others = static
+    leaves = [
+        array if other is None else other[1] for array, other in zip(arrays, others, strict=True)
+    ]
+    return jax.tree.unflatten(structure, leaves)
+
+
+def call_compiled(
+    function: Callable, trees: tuple, *settings: Hashable, is_outermost: bool | None = None
+) -> Any:
     """`function(*trees, *settings)`, compiled once for all values of the arrays in `trees`.
 
     This is `equinox.filter_jit` without the wrapping that would double the cost of a small solve.
     """
-    leaves, structure = jax.tree.flatten(trees)
-    is_array = [eqx.is_array(leaf) for leaf in leaves]
-    arrays = [leaf if keep else None for leaf, keep in zip(leaves, is_array, strict=True)]
-    others = tuple(
-        None if keep else (type(leaf), leaf) for leaf, keep in zip(leaves, is_array, strict=True)
-    )
-    is_outermost = get_opaque_trace_state() == _UNTRACED
-    return (_outermost if is_outermost else _nested)(
-        arrays, (function, structure, others, settings)
-    )
+    arrays, static = split(trees)
+    is_outermost = is_untransformed() if is_outermost is None else is_outermost
+    return (_outermost if is_outermost else _nested)(arrays, (function, static, settings))
 
 
-def _compiled(arrays: list, static: tuple) -> Any:
-    function, structure, others, settings = static
-    leaves = [
-        array if other is None else other[1] for array, other in zip(arrays, others, strict=True)
-    ]
-    # GPUs and TPUs otherwise multiply float32 matrices in fewer bits.
-    with jax.default_matmul_precision("highest"):
-        return function(*jax.tree.unflatten(structure, leaves), *settings)
+def full_precision() -> Any:
+    """GPUs and TPUs otherwise multiply float32 matrices in fewer bits."""
+    return jax.default_matmul_precision("highest")
 
 
-with jax.ensure_compile_time_eval():
-    _UNTRACED = get_opaque_trace_state()
+def _compiled(arrays: list, call: tuple) -> Any:
+    function, static, settings = call
+    with full_precision():
+        return function(*join(arrays, static), *settings)
 
-# JAX 0.10 still has the older CPU code generator, which compiles a third sooner to code as fast.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+
+@functools.cache
+def _untransformed_state() -> Any:
+    # The state belongs to a thread, and this one may be tracing.
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(get_opaque_trace_state).result()
+
+
+def is_untransformed() -> bool:
+    return get_opaque_trace_state() == _untransformed_state()
+
+
+def is_staging() -> bool:
+    """Whether operations are recorded, as under `jit`, and not run, as under a bare `grad`."""
+    return not is_untransformed() and isinstance(jnp.add(np.int32(0), 0), jax.core.Tracer)
+
+
+# XLA's 32 pieces each cost a set-up that only a core of their own would repay.
+_OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)}
+if jax.__version_info__ < (0, 11):
+    # The older CPU code generator compiles in half the time, to code as fast.
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 _nested = jax.jit(_compiled, static_argnums=1)
 # Only the outermost program may carry options.
 _outermost = jax.jit(_compiled, static_argnums=1, compiler_options=_OPTIONS)

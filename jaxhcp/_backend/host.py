@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
-_call = Primitive("on_host")
+_call = Primitive("host_callback")
 _call.multiple_results = True
 
 

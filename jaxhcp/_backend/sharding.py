@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._solution import is_traced
+from .arrays import is_traced
 from .settings import integer_setting
 
 

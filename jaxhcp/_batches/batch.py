@@ -9,23 +9,19 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from .._auto.inspection import Inspection
+from .._auto.plan import Auto, has_cheap_opening
+from .._auto.program import Inputs, Linears, linears_for, traced_solve
+from .._auto.search import Flags
+from .._backend.arrays import constant
 from .._backend.compile import call_compiled
 from .._backend.sharding import ambient_mesh, batch_mesh, move_to, with_inferred_sharding
 from .._display.progress import batch_display
-from .._methods.auto import Auto, has_cheap_opening
-from .._methods.driver import Solver
+from .._methods.base import Solver
 from .._problems.base import Problem
 from .._solution import Point, Solution
-from .._solve import (
-    Flags,
-    as_point,
-    raise_on_failure,
-    read_call,
-    traced_solve,
-    with_defaults,
-)
+from .._solve import raise_on_failure, read_call, with_defaults
 from ..linear import Dense
-from ..linear._choice import choose_linear
 from .axes import Axis, batch_axes
 from .schedule import Member, OnArrays, in_chunks, largest_chunk, over_devices
 from .screening import solve_screened
@@ -56,23 +52,23 @@ def solve_batch(
         A `Solution` whose arrays have a leading axis for the members, each with its own status.
     """
     options = with_defaults({"throw": False} | options)
-    solver, limits, flags = read_call(problem, start, solver, **options)
-    point = as_point(start, problem)
-    axes, size = batch_axes(problem, start, point, in_axes)
-    inputs = problem, point, solver, limits
+    inputs, flags = read_call(problem, start, solver, **options)
+    axes, size = batch_axes(problem, start, inputs.start, in_axes)
+    linears, member = _inspect_member(constant(inputs), axes)
+    inputs = inputs, linears
     mesh = batch_mesh(devices, inputs)
     if mesh is not None:
         inputs = move_to(mesh, inputs)
     with batch_display(flags.progress, size):
-        solutions = call_compiled(_spread_over_devices, inputs, flags, axes, size, mesh)
+        solutions = call_compiled(_spread_over_devices, inputs, flags, axes, member, size, mesh)
     return raise_on_failure(solutions) if flags.throw else solutions
 
 
 def _spread_over_devices(*arguments: Any) -> Solution:
-    *inputs, flags, axes, size, mesh = arguments
+    *inputs, flags, axes, member, size, mesh = arguments
 
     def run(*inputs: Any) -> Solution:
-        solutions = _solve_members(inputs, flags, axes, mesh)
+        solutions = _solve_members(inputs, flags, axes, member, mesh)
         if mesh is None or not mesh.is_multi_process:
             return solutions
         # A process can read only an array that it holds in full.
@@ -86,11 +82,9 @@ def _spread_over_devices(*arguments: Any) -> Solution:
 
 
 def _solve_members(
-    inputs: tuple, flags: Flags, axes: tuple[Axis, ...], mesh: Mesh | None
+    inputs: tuple, flags: Flags, axes: tuple[Axis, ...], member: Member, mesh: Mesh | None
 ) -> Solution:
     stacked, shared, assemble = _part(inputs, axes)
-    one = [jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype) for stack in stacked]
-    member = eqx.filter_eval_shape(lambda own: _measure(*assemble(own, shared)), one)
     platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
     spread = ambient_mesh(inputs) if mesh is None else mesh
     if spread is not None and spread.manual_axes:
@@ -102,8 +96,7 @@ def _solve_members(
     may_screen = platform == "cpu" and member.has_cheap_opening and not flags.is_warm
 
     def solve_member(own: list[Array], shared: list) -> Solution:
-        problem, start, solver, limits = assemble(own, shared)
-        return traced_solve(problem, start, solver, limits, member_flags)
+        return traced_solve(*assemble(own, shared), member_flags)
 
     def solve_share(stacked: list[Array], shared: list) -> Solution:
         if may_screen and len(stacked[0]) and not is_watched:
@@ -131,9 +124,16 @@ def _part(inputs: tuple, axes: tuple[Axis, ...]) -> tuple[list[Array], list, OnA
     return stacked, shared, assemble
 
 
-def _measure(problem: Problem, start: Point | None, solver: Solver, limits: tuple) -> Member:
-    posed = problem._pose(start)
-    linear = solver.linear or choose_linear(posed)
-    is_plain = isinstance(solver, Auto) and limits[2] is None and posed.x.size > 0
-    opens_cheaply = is_plain and has_cheap_opening(posed.form, linear)
-    return Member(posed.x.size, posed.x.dtype.itemsize, isinstance(linear, Dense), opens_cheaply)
+def _inspect_member(inputs: Inputs, axes: tuple[Axis, ...]) -> tuple[Linears, Member]:
+    leaves, structure = jax.tree.flatten((inputs.problem, inputs.start))
+    for k, axis in enumerate(axes):
+        if axis is not None:
+            shape = list(leaves[k].shape)
+            del shape[axis]
+            leaves[k] = jax.ShapeDtypeStruct(tuple(shape), leaves[k].dtype)
+    member = Inspection(*jax.tree.unflatten(structure, leaves))
+    linears = linears_for(inputs.solver, member)
+    is_plain = isinstance(inputs.solver, Auto) and inputs.smoothing is None and member.size > 0
+    opens_cheaply = is_plain and has_cheap_opening(member.form, linears[0])
+    is_dense = isinstance(linears[0], Dense)
+    return linears, Member(member.size, member.like.dtype.itemsize, is_dense, opens_cheaply)

@@ -12,12 +12,13 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
+from .._auto.program import traced_search, traced_solution
+from .._auto.search import Flags, Part
 from .._backend.arrays import Count, constant, count, when
-from .._methods.auto import Opening
-from .._methods.driver import Tally
+from .._methods.tally import Tally
 from .._solution import Solution
-from .._solve import Flags, traced_search, traced_solution
 from .._status import Status
+from ..linear._elimination import TINY
 from .schedule import Member, OnArrays, in_chunks, largest_chunk
 
 # From a member's arrays, the shared ones, and whether to stop after the opening.
@@ -34,14 +35,13 @@ def solve_screened(
     assemble: OnArrays, stacked: list[Array], shared: PyTree, member: Member, flags: Flags
 ) -> Solution:
     def search(own: list[Array], shared: PyTree, is_opening: bool) -> Tally:
-        problem, start, solver, limits = assemble(own, shared)
-        solver = Opening(linear=solver.linear) if is_opening else solver
-        return traced_search(problem, start, solver, limits, flags)
+        # The opening's second round calls a library, beyond tiny sizes.
+        opening = Part.OPENING if member.unknowns <= TINY else Part.FIRST_ROUND
+        return traced_search(*assemble(own, shared), flags, opening if is_opening else Part.WHOLE)
 
     def present(found: tuple[list[Array], Tally], shared: PyTree) -> Solution:
         own, tally = found
-        problem, start, solver, limits = assemble(own, shared)
-        return traced_solution(problem, start, solver, limits, flags, tally)
+        return traced_solution(*assemble(own, shared), tally, flags)
 
     tallies = _screen(search, *constant((stacked, shared)), member)
     # All members' derivatives cost the same, so they run as many at once as the cache holds.

@@ -9,17 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from .._backend.arrays import is_traced
 from .._backend.settings import integer_setting, real_setting
 from .._core.layout import Layout
-from .._methods.driver import Solver
+from .._display.html import Rows
+from .._display.text import brief
+from .._methods.base import Solver
 from .._problems import data
 from .._problems.base import Problem
 from .._problems.function_kinds import HCP
 from .._problems.matrix_kinds import HLCP
-from .._solution import Point, Solution, is_traced
+from .._solution import Point, Solution, batch_html, has_values
 from .._solve import as_point
 from .._status import Status
 from .batch import solve_batch
+
+_MOST_BASINS = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,9 +127,21 @@ class Sweep(eqx.Module):
         return "\n".join(lines)
 
     def _repr_html_(self) -> str | None:
-        from .._display.html import sweep_html
+        if not has_values(self.solutions) or self.solutions.success.ndim != 1:
+            return None
+        return batch_html("Sweep", self.solutions, basin_rows(self))
 
-        return sweep_html(self)
+
+def basin_rows(sweep: Sweep) -> Rows:
+    """The most common solutions, in words."""
+    basins = sweep.distinct()
+    rows = [
+        (f"solution {number}", f"x = {brief(basin.x)}, reached by {basin.count}")
+        for number, basin in enumerate(basins[:_MOST_BASINS], 1)
+    ]
+    if rare := basins[_MOST_BASINS:]:
+        rows.append((f"{len(rare)} more", f"reached by {sum(basin.count for basin in rare)}"))
+    return rows
 
 
 def _rows(tree: PyTree, count: int) -> Float[np.ndarray, "count entries"]:

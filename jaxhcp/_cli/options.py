@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from .._methods.driver import Solver
+    from .._methods.base import Solver
 
 # The classes go by their public names, since importing them would import JAX.
 _SOLVERS = {

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from .. import HCP, HLCP, Point, Status, Sweep, plot, random_starts, sweep
+from .._batches.sweep import basin_rows
 from .._core.layout import Layout
-from .._display.html import basin_rows
 from .._files.arrays import MAX_ENTRIES
 from .._files.errors import InputError
 from .._files.reading import Reading

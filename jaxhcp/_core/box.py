@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from .._backend.arrays import Mask, Vector, finite_or
+from .._backend.arrays import Mask, Vector, epsilon
 
 # A Python float is known while tracing, so work on an absent bound is never compiled.
 Bound: TypeAlias = Array | float
@@ -37,10 +37,6 @@ class Box(NamedTuple):
         known_lower = isinstance(self.lower, float) and math.isfinite(self.lower)
         return known_lower and is_absent(self.upper)
 
-    def extent(self) -> Array:
-        """The size of each entry's largest finite bound, or zero if it has none."""
-        return jnp.maximum(finite_or(jnp.abs(self.lower), 0), finite_or(jnp.abs(self.upper), 0))
-
     def scale(self, x_unit: Array, w_unit: Array) -> "Box":
         def divide(bound: Bound) -> Bound:
             keeps_value = isinstance(bound, float) and (bound == 0 or math.isinf(bound))
@@ -59,6 +55,18 @@ class Box(NamedTuple):
             margin = jnp.minimum(margin, (self.upper - self.lower) / 4)
         x = x if is_absent(self.lower) else jnp.maximum(x, self.lower + margin)
         return x if is_absent(self.upper) else jnp.minimum(x, self.upper - margin)
+
+    def hair_inside(self, x: Vector) -> Vector:
+        """x, off its bounds by its last bits: there a slope such as that of √x is finite."""
+        return self.inset(x, epsilon(x) * (2 * jnp.abs(x) + epsilon(x)))
+
+    def faced(self, w: Vector) -> Vector:
+        """The bound that each w pushes against."""
+        return jnp.where(w > 0, self.lower, self.upper).astype(w.dtype)
+
+    def is_held(self, x: Vector, w: Vector) -> Mask:
+        """Where the gap to a bound is no larger than the push against it."""
+        return (x - self.lower <= w) | (x - self.upper >= w)
 
     def unmet(self, x: Vector, w: Vector) -> Vector:
         """w, with zeros where x is on the bound that w pushes it against."""
@@ -96,19 +104,6 @@ class Box(NamedTuple):
     def fischer_burmeister(self, x: Vector, w: Vector) -> Pairs:
         function = _fischer_burmeister if self.smoothing is None else _smoothed_fischer_burmeister
         return self._pairs(function, x, w)
-
-    def violated(self, x: Vector, w: Vector, x_slack: Array, w_slack: Array) -> Mask:
-        """Which pairs no change of x by `x_slack`, or of w by `w_slack`, would mend."""
-        if self.smoothing is not None:
-            r, a, b = self.product(x, w)
-            return jnp.abs(r) > jnp.maximum(a * x_slack, b * w_slack)
-        above, below = x - self.lower, self.upper - x
-        if self.is_one_sided:
-            return ((w > w_slack) & (above > x_slack)) | (w < -w_slack) | (above < -x_slack)
-        pushes_from_afar = ((w > w_slack) & (above > x_slack)) | (
-            (w < -w_slack) & (below > x_slack)
-        )
-        return pushes_from_afar | (jnp.minimum(above, below) < -x_slack)
 
     def _pairs(self, function: Callable[..., Pairs], x: Vector, w: Vector) -> Pairs:
         """Apply a function of (gap ≥ 0, push ≥ 0, κ) to each pair, at the bound that it faces."""

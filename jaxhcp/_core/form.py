@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._backend.arrays import Mask, Vector, epsilon
+from .._backend.arrays import Mask, Vector
 from .box import Box
-from .matrices import FunctionMatrix, Matrix, add
+from .matrices import Approximated, FunctionMatrix, Matrix, add
 
 
 class Iterate(NamedTuple):
@@ -53,6 +53,13 @@ class Affine(eqx.Module):
         return self.linear_part(*inputs) + self.offset
 
 
+class Slopes(NamedTuple):
+    """The function's derivative in the user's units: a product, and any matrices behind it."""
+
+    product: Callable[..., Vector]
+    blocks: tuple[Matrix, ...] | None = None
+
+
 class Units(NamedTuple):
     """What 1 in a scaled form stands for in the user's. Powers of two, so that nothing rounds."""
 
@@ -77,6 +84,7 @@ class Form(NamedTuple):
     free_rows: Mask | None = None
     constraints: Mask | None = None
     units: Units | None = None
+    slopes: Slopes | None = None
 
     @property
     def is_affine(self) -> bool:
@@ -149,32 +157,48 @@ class Form(NamedTuple):
         """This unscaled form, measured in other units."""
         return self._replace(box=self.box.scale(units.x, units.w), units=units)
 
-    def function_jacobian(self, x: Vector, w: Vector) -> Jacobian:
+    def linearised(self, x: Vector, w: Vector) -> "Form":
+        """This form with its slopes at a point. Nothing else differentiates the function."""
+        function = self.function
+        if isinstance(function, Affine):
+            return self._replace(slopes=Slopes(function.linear_part, function.blocks))
+        inputs = self.inputs(*self.to_user(x, w))
+        return self._replace(slopes=Slopes(jax.linearize(function, *inputs)[1]))
+
+    def stored(self, store: Callable[[Matrix], Matrix], like: Vector) -> "Form":
+        """This linearised form, with its slopes in the storage that `store` gives a matrix."""
+        assert self.slopes is not None
+        (product, blocks), zero = self.slopes, jnp.zeros_like(like)
+        parts = [product]
+        if not self.is_explicit:
+            parts = [lambda v: product(v, zero), lambda v: product(zero, v)]
+        given = blocks or tuple(FunctionMatrix(part, like) for part in parts)
+        kept = tuple(map(store, given))
+        if all(map(operator.is_, kept, given)):
+            return self
+        if all(isinstance(block, Approximated) for block in kept):
+            return self._replace(slopes=Slopes(product, kept))
+        return self._replace(slopes=Slopes(Affine(kept, zero).linear_part, kept))
+
+    def function_jacobian(self) -> Jacobian:
         """The Jacobian of the function alone, without the defined members."""
+        assert self.slopes is not None
+        linear, blocks = self.slopes
         row_factor = None if self.units is None else 1 / self.units.rows
-        if isinstance(self.function, Affine):
-            linear = self.function.linear_part
-        else:
-            # A hair inside the bounds, where a slope such as that of √x is still finite.
-            inside = self.box.inset(x, epsilon(x) ** 2)
-            linear = jax.linearize(self.function, *self.inputs(*self.to_user(inside, w)))[1]
 
         def product(dx: Vector, dw: Vector) -> Vector:
             change = linear(*self.inputs(*self.to_user(dx, dw)))
             return change if row_factor is None else row_factor * change
 
-        if not isinstance(self.function, Affine):
-            return Jacobian.from_product(product)
-        blocks = self.function.blocks
-
         def matrix(sx: Vector, sw: Vector) -> Matrix:
+            assert blocks is not None
             columns = self.inputs(*self.to_user(sx, sw))
             return add([m.scale(row_factor, c) for m, c in zip(blocks, columns, strict=True)])
 
-        return Jacobian(product, matrix)
+        return Jacobian.from_product(product) if blocks is None else Jacobian(product, matrix)
 
-    def jacobian(self, x: Vector, w: Vector) -> Jacobian:
-        inner = self.function_jacobian(x, w)
+    def jacobian(self) -> Jacobian:
+        inner = self.function_jacobian()
         if not self.is_explicit and self.free_rows is None:
             return inner
         return Jacobian(

@@ -1,7 +1,6 @@
 """Matrices stored three ways (dense, sparse, as a function) behind one interface."""
 
 import abc
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, cast
 
@@ -10,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._backend.arrays import Vector, probe
+from .._backend.arrays import Vector, count, probe
 
 Factor: TypeAlias = Any  # a vector, a scalar, or None for 1
 
@@ -81,12 +80,20 @@ class DenseMatrix(Matrix):
 
 
 class SparseMatrix(Matrix):
-    """Coordinate format. Entries at the same position add up."""
+    """Coordinate format. Entries at the same position add up.
+
+    The matrices that one detected pattern gives have the same entries, and `diagonal` says which
+    are on the diagonal. Their sums then keep those entries too.
+    """
 
     rows: Int[Array, " entries"]
     columns: Int[Array, " entries"]
     values: Float[Array, " entries"]
     shape: tuple[int, int] = eqx.field(static=True)
+    diagonal: Int[Array, " n"] | None = None
+
+    def with_values(self, values: Float[Array, " entries"]) -> "SparseMatrix":
+        return SparseMatrix(self.rows, self.columns, values, self.shape, self.diagonal)
 
     def __matmul__(self, v: Vector) -> Vector:
         if self.values.size == 0:
@@ -101,9 +108,11 @@ class SparseMatrix(Matrix):
         for factor, index in ((rows, self.rows), (columns, self.columns)):
             if factor is not None:
                 values = values * (factor[index] if jnp.ndim(factor) else factor)
-        return SparseMatrix(self.rows, self.columns, values, self.shape)
+        return self.with_values(values)
 
     def plus_diagonal(self, diagonal: Vector) -> Matrix:
+        if self.diagonal is not None:
+            return self.with_values(self.values.at[self.diagonal].add(diagonal))
         index = jnp.arange(diagonal.size, dtype=self.rows.dtype)
         return add([self, SparseMatrix(index, index, diagonal, self.shape)])
 
@@ -138,8 +147,10 @@ class FunctionMatrix(Matrix):
         return FunctionMatrix(lambda v: self.product(v) + diagonal * v, self.like)
 
     def row_sizes(self, probes: int = 2) -> Vector:
-        images = (jnp.abs(self.product(probe(self.like, seed))) for seed in range(probes))
-        return functools.reduce(jnp.maximum, images)
+        def grow(seed: Array, sizes: Vector) -> Vector:
+            return jnp.maximum(sizes, jnp.abs(self.product(probe(self.like, seed))))
+
+        return jax.lax.fori_loop(count(0), count(probes), grow, jnp.zeros_like(self.like))
 
     def to_array(self) -> Float[Array, "rows columns"]:
         return jax.vmap(self.product, out_axes=1)(jnp.eye(self.like.size, dtype=self.like.dtype))
@@ -149,6 +160,42 @@ class FunctionMatrix(Matrix):
 
     def symmetric_part(self) -> "FunctionMatrix":
         return FunctionMatrix(_SymmetricProduct(self), self.like)
+
+
+class Approximated(Matrix):
+    """An operator, and stored entries that may be only roughly its own."""
+
+    operator: Matrix
+    stored: Matrix
+
+    def __matmul__(self, v: Vector) -> Vector:
+        return self.operator @ v
+
+    def transpose(self) -> "Approximated":
+        return Approximated(self.operator.transpose(), self.stored.transpose())
+
+    def scale(self, rows: Factor = None, columns: Factor = None) -> "Approximated":
+        return Approximated(self.operator.scale(rows, columns), self.stored.scale(rows, columns))
+
+    def plus_diagonal(self, diagonal: Vector) -> "Approximated":
+        parts = self.operator, self.stored
+        return Approximated(*(part.plus_diagonal(diagonal) for part in parts))
+
+    def row_sizes(self, probes: int = 2) -> Vector:
+        return self.stored.row_sizes()
+
+    def to_array(self) -> Float[Array, "rows columns"]:
+        return self.operator.to_array()
+
+    def as_function(self) -> "FunctionMatrix":
+        return self.operator.as_function()
+
+
+def magnitudes(matrix: Matrix) -> Matrix | None:
+    """The matrix of its entries' sizes, if they are stored."""
+    if isinstance(matrix, DenseMatrix):
+        return DenseMatrix(jnp.abs(matrix.array))
+    return matrix.with_values(jnp.abs(matrix.values)) if isinstance(matrix, SparseMatrix) else None
 
 
 def alike(matrices: Sequence[Matrix]) -> list[Matrix]:
@@ -167,6 +214,11 @@ def add(terms: Sequence[Matrix]) -> Matrix:
         return first
     if isinstance(first, FunctionMatrix):
         return FunctionMatrix(lambda v: sum((term @ v for term in others), first @ v), first.like)
+    if isinstance(first, Approximated):
+        parts = cast(list[Approximated], terms)
+        return Approximated(add([m.operator for m in parts]), add([m.stored for m in parts]))
+    if isinstance(first, SparseMatrix) and first.diagonal is not None:
+        return first.with_values(sum((cast(SparseMatrix, m).values for m in others), first.values))
     if isinstance(first, SparseMatrix):
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *terms)
     return jax.tree.map(lambda *arrays: sum(arrays[1:], arrays[0]), *terms)

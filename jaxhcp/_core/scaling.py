@@ -1,6 +1,7 @@
-"""Units in which a problem's Jacobian and values are of order 1."""
+"""Units in which a problem's Jacobian and values are of order 1.
 
-from collections.abc import Callable
+Each function takes a linearised form and an iterate, both in the user's units.
+"""
 
 import jax.numpy as jnp
 from jax import lax
@@ -24,43 +25,31 @@ _W_WEIGHT = 4
 
 
 def _power_of_two(v: Array) -> Array:
-    """The power of two nearest to v, by rounding away the bits of its mantissa."""
-    info = jnp.finfo(v.dtype)
-    integer = jnp.int64 if info.bits == 64 else jnp.int32
-    bits = lax.bitcast_convert_type(positive_or(v, 1), integer) + (1 << (info.nmant - 1))
-    return lax.bitcast_convert_type(bits & -(1 << info.nmant), v.dtype)
+    return lax.reduce_precision(positive_or(v, 1), jnp.finfo(v.dtype).nexp, mantissa_bits=0)
 
 
-def _away_from_bounds(form: Form, iterate: Iterate) -> tuple[Vector, Vector]:
-    """Where to take slopes: a function such as √x is steeper at a bound than anywhere else."""
-    if form.is_affine:
-        return iterate.x, iterate.w
-    margin = 1e-3 * positive_or(largest(iterate.x), 1)
-    return form.box.inset(iterate.x, margin), iterate.w
-
-
-def _scaled(form: Form, iterate: Iterate, rows: Array, columns: tuple[Array, ...]) -> Form:
+def _scaled(form: Form, iterate: Iterate, rows: Array, columns: tuple[Array, ...]) -> Units:
     """Multiply rows and columns by these factors, and bring the iterate to a size of 1."""
     settled = form.settle(iterate)
     size = largest(form.violation(settled) * rows)
     for part, column in zip(form.inputs(iterate.x, iterate.w), columns, strict=True):
         size = jnp.maximum(size, largest(part * (1 / column)))
     size = positive_or(size, 1)
-    row_units = _power_of_two(size / rows)
+    for_rows = _power_of_two(size / rows)
     x_units, *others = (_power_of_two(size * column) for column in columns)
     if form.is_explicit:
-        x_units, w_units = form.swap(x_units, row_units)
+        x_units, w_units = form.swap(x_units, for_rows)
     else:
         w_units = others[0]
         if form.free_rows is not None:
-            w_units = jnp.where(form.free_rows, row_units, w_units)
-    return form.in_units(Units(x_units, w_units, row_units))
+            w_units = jnp.where(form.free_rows, for_rows, w_units)
+    return Units(x_units, w_units, for_rows)
 
 
-def scale_uniformly(form: Form, iterate: Iterate) -> Form:
+def uniform_units(form: Form, iterate: Iterate) -> Units:
     """One factor for all rows: a single product to find, and no vector to read afterwards."""
-    jacobian = form.function_jacobian(*_away_from_bounds(form, iterate))
-    direction, zero = probe(iterate.x, 0), jnp.zeros_like(iterate.x)
+    jacobian = form.function_jacobian()
+    direction = probe(iterate.x, 0)
 
     def slope(dx: Vector, dw: Vector) -> Array:
         return positive_or(jnp.mean(jnp.abs(computed_once(jacobian.product(dx, dw)))), 1)
@@ -68,26 +57,37 @@ def scale_uniformly(form: Form, iterate: Iterate) -> Form:
     if form.is_explicit:
         rows = _W_WEIGHT / slope(direction, direction)
         return _scaled(form, iterate, rows, (jnp.ones_like(rows),))
-    rows = 1 / slope(direction, zero)
-    w_column = 1 / (rows * _W_WEIGHT * slope(zero, direction))
+    sides = jnp.array([1, 0], direction.dtype)
+    in_x, in_w = lax.map(lambda k: slope(k * direction, (1 - k) * direction), sides)
+    rows = 1 / in_x
+    w_column = 1 / (rows * _W_WEIGHT * in_w)
     return _scaled(form, iterate, rows, (jnp.ones_like(rows), w_column))
 
 
-def equilibrate(form: Form, iterate: Iterate, store: Callable[[Matrix], Matrix]) -> Form:
-    """Ruiz's scaling of rows and columns. `store` makes entries readable where it can."""
-    jacobian = form.function_jacobian(*_away_from_bounds(form, iterate))
+def row_units(form: Form, iterate: Iterate) -> Units:
+    """A factor for each row, which takes no product with the transpose."""
+    one = jnp.ones_like(iterate.x)
+    sizes = _steadied(form.function_jacobian().matrix(one, one).row_sizes())
+    return _scaled(form, iterate, 1 / sizes, form.inputs(one, one))
+
+
+def _steadied(probed: Vector) -> Vector:
+    """A probe is noisy, and following its noise would spoil a well-scaled problem."""
+    sizes = positive_or(probed, 1)
+    typical = jnp.exp(jnp.mean(jnp.log(sizes)))
+    return jnp.where((sizes > typical / 8) & (sizes < typical * 4), typical, sizes)
+
+
+def ruiz_units(form: Form, iterate: Iterate) -> Units:
+    """Ruiz's scaling of rows and columns."""
+    jacobian = form.function_jacobian()
     one, zero = jnp.ones_like(iterate.x), jnp.zeros_like(iterate.x)
     directions = [(one, one)] if form.is_explicit else [(one, zero), (zero, one)]
-    blocks = [store(jacobian.matrix(*direction)) for direction in directions]
+    blocks = [jacobian.matrix(*direction) for direction in directions]
     is_probed = isinstance(blocks[0], FunctionMatrix)
 
     def correction(sizes: Vector) -> Vector:
-        sizes = positive_or(sizes, 1)
-        if is_probed:
-            # A probe is noisy, and following its noise would spoil a well-scaled problem.
-            typical = jnp.exp(jnp.mean(jnp.log(sizes)))
-            sizes = jnp.where((sizes > typical / 8) & (sizes < typical * 4), typical, sizes)
-        return lax.rsqrt(sizes)
+        return lax.rsqrt(_steadied(sizes) if is_probed else positive_or(sizes, 1))
 
     def sweep(_: int, factors: tuple[Vector, tuple]) -> tuple[Vector, tuple]:
         rows, columns = factors
@@ -123,8 +123,12 @@ def _objective_factors(form: Form, iterate: Iterate, kkt: Matrix) -> tuple[Vecto
         length = positive_or(typical(_travel_to_bounds(form, slopes), constraint), 1)
     else:
         length = positive_or(typical(jnp.abs(iterate.x), ~constraint), 1)
+    # The objective's own gradient: the Lagrangian's is rounding error near a solution.
+    gradient = iterate.value
+    if not form.is_affine:
+        gradient = gradient - kkt @ jnp.where(constraint, iterate.x, 0)
     weight = jnp.maximum(
-        typical(slopes, ~constraint), typical(jnp.abs(iterate.value), ~constraint) / length
+        typical(slopes, ~constraint), typical(jnp.abs(gradient), ~constraint) / length
     )
     weight = positive_or(weight, 1)
     return jnp.where(constraint, 1, 1 / weight), jnp.where(constraint, weight, 1)

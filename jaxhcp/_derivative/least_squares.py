@@ -18,8 +18,7 @@ from .._backend.arrays import (
     finite_or,
 )
 from .._core.matrices import DenseMatrix, Matrix, SparseMatrix
-from ..linear import SparseLU
-from ..linear._system import Site
+from ..linear._system import LinearSolver, Site
 
 
 def rank_cutoff(size: Scalar) -> Scalar:
@@ -34,7 +33,9 @@ def by_svd(matrix: DenseMatrix, rhs: Vector, size: Scalar) -> Vector:
     return jnp.where(kept, (rhs @ left) / values, 0) @ right
 
 
-def by_regularisation(matrix: SparseMatrix, rhs: Vector, site: Site) -> Vector:
+def by_regularisation(
+    linear: LinearSolver, matrix: SparseMatrix, rhs: Vector, site: Site
+) -> Vector:
     """Factorise [[δ, S], [Sᵀ, −δ]], which is as sparse as S and never singular."""
     n, delta = rhs.size, epsilon(rhs) ** 0.5
     rows, columns, index = matrix.rows, matrix.columns + n, jnp.arange(2 * n, dtype=jnp.int32)
@@ -45,7 +46,7 @@ def by_regularisation(matrix: SparseMatrix, rhs: Vector, site: Site) -> Vector:
         jnp.concatenate([matrix.values, matrix.values, diagonal]),
         (2 * n, 2 * n),
     )
-    inverse = SparseLU()._prepare(augmented, site)
+    inverse = linear._prepare(augmented, site)
 
     def tikhonov(v: Vector) -> tuple[Vector, Vector]:
         """The u that minimises ‖Su − v‖² + δ²‖u‖², and v − Su."""

@@ -21,7 +21,7 @@ def step_display(shown: bool) -> Iterator[None]:
     if not (shown and _console.is_terminal) or _spinners:
         yield
         return
-    with _console.status("compiling") as spinner:
+    with _console.status("solving") as spinner:
         _spinners.append(spinner)
         try:
             yield
@@ -30,8 +30,12 @@ def step_display(shown: bool) -> Iterator[None]:
             _spinners.clear()
 
 
-def show_step(step: ArrayLike, residual: ArrayLike) -> None:
-    line = f"step {step}: residual {residual:.2e}"
+def show_step(step: int, residual: float, method: str, restarts: int) -> None:
+    after = f", restart {restarts}" if restarts else ""
+    show(f"step {step}: residual {residual:.2e} ({method}{after})")
+
+
+def show(line: str) -> None:
     if _spinners:
         _spinners[0].update(line)
     else:

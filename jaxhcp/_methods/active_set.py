@@ -4,16 +4,16 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from .._backend.arrays import Count, Mask, Vector, norm
+from .._backend.arrays import Flag, Mask, Scalar, Vector, norm
 from .._core.box import is_absent
-from .._core.form import Form, Iterate
-from .._status import RUNNING, Status
+from .._core.form import Form
+from .._status import Status
 from ..linear._system import PairSystem, least_proximal
-from .driver import Method, Report, Stage
+from .base import Arrival, Candidate, Line, Method, Search, Stage
 
 
 class _State(NamedTuple):
-    iterate: Iterate
+    merit: Scalar
     bound: Vector  # where each x is to be held; infinite if it is to be left free
 
 
@@ -33,25 +33,32 @@ class ActiveSet(Method):
     name: ClassVar[str] = "ActiveSet"
     patience: ClassVar[int] = 4
 
-    def init(self, stage: Stage, start: Iterate) -> _State:
-        return _State(start, _held_at(stage.form, start.x, start.w))
+    def init(self, form: Form, like: Vector) -> _State:
+        return _State(jnp.zeros((), like.dtype), like)
 
-    def step(self, stage: Stage, state: _State, k: Count) -> tuple[_State, Report]:
-        form, current = stage.form, stage.form.settle(state.iterate)
+    def searches(self, form: Form) -> bool:
+        return False
+
+    def propose(self, stage: Stage, state: _State, arrival: Arrival) -> tuple[_State, Line]:
+        form, current = stage.form, stage.form.settle(arrival.iterate)
         x, w, _ = current
-        held: Mask = jnp.isfinite(state.bound)
+        bound = jnp.where(arrival.is_first, _held_at(form, *arrival.iterate[:2]), state.bound)
+        held: Mask = jnp.isfinite(bound)
         a = held.astype(x.dtype)
-        r = jnp.where(held, x - state.bound, w)
+        r = jnp.where(held, x - bound, w)
         proximal = None
         if self.regularised:
             one = jnp.ones_like(x)
-            proximal = least_proximal(x) * form.function_jacobian(x, w).matrix(one, one).row_sizes()
+            proximal = least_proximal(x) * form.function_jacobian().matrix(one, one).row_sizes()
         system = PairSystem(form, (x, w), a, 1 - a, proximal, balanced=True)
         solve = system.factor(stage.linear, stage.active)
-        dx, dw, linear_steps = solve(form.settled_mismatch(current), r, 0.1 * stage.accuracy)
-        x, w = jnp.where(held, state.bound, x + dx), jnp.where(held, w + dw, 0)
-        iterate = form.evaluate(*form.project(x, w))
+        atol = 0.1 * stage.guidance.accuracy
+        dx, dw, linear_steps = solve(form.settled_mismatch(current), r, atol)
+        x, w = jnp.where(held, bound, x + dx), jnp.where(held, w + dw, 0)
         # The set is decided before projecting, which would hide the signs that are wrong.
-        merit = norm(form.box.natural(x, w))
-        status = jnp.where(jnp.isfinite(merit), RUNNING, int(Status.BREAKDOWN))
-        return _State(iterate, _held_at(form, x, w)), Report(merit, linear_steps, status)
+        state = _State(norm(form.box.natural(x, w)), _held_at(form, x, w))
+        search = Search(failure=int(Status.BREAKDOWN), linear_steps=linear_steps)
+        return state, Line(x, w, None, None, search)
+
+    def assess(self, stage: Stage, state: _State, candidate: Candidate) -> tuple[Scalar, Flag]:
+        return state.merit, jnp.array(True)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from .._backend.arrays import Count, Scalar, Vector, count, norm, positive_or, select
 from .._core.form import Form, Iterate, Jacobian
-from .driver import Stage
+from .base import Arrival
 from .nidp import NIDP, State
 
 _MEMORY = 10
@@ -24,9 +24,11 @@ class _Broyden(NamedTuple):
     steps_x: Float[Array, "memory n"]
     steps_w: Float[Array, "memory n"]
     size: Count
+    previous: Iterate
 
     def jacobian(self, form: Form) -> Jacobian:
-        exact = form.jacobian(*self.anchor)
+        x, w = self.anchor
+        exact = form.linearised(form.box.hair_inside(x), w).jacobian()
         in_use = jnp.arange(_MEMORY) < self.size
 
         def product(dx: Vector, dw: Vector) -> Vector:
@@ -49,21 +51,18 @@ class CNIDP(NIDP):
     name: ClassVar[str] = "CNIDP"
     __init__ = NIDP.__init__  # else type checkers make one from the fields
 
-    def init(self, stage: Stage, start: Iterate) -> State:
-        blank = jnp.broadcast_to(jnp.zeros_like(start.x).ravel(), (_MEMORY, start.x.size))
-        memory = _Broyden((start.x, start.w), blank, blank, blank, count(0))
-        return super().init(stage, start)._replace(memory=memory)
+    def _blank_memory(self, like: Vector) -> _Broyden:
+        blank = jnp.broadcast_to(jnp.zeros_like(like).ravel(), (_MEMORY, like.size))
+        return _Broyden((like, like), blank, blank, blank, count(0), Iterate(like, like, like))
 
-    def _jacobian(self, form: Form, state: State, tries: Count) -> Jacobian:
-        memory = state.memory
-        return select(tries > 0, memory.restarted(state.iterate), memory).jacobian(form)
-
-    def _allowance(self, state: State, k: Count) -> Scalar:
+    def _allowance(self, merit: Scalar, k: Count) -> Scalar:
         # Summable, since the product of the factors 1 + 1/(k + 1)² is finite.
-        return state.merit / (k.astype(state.merit.dtype) + 1) ** 2
+        return merit / (k.astype(merit.dtype) + 1) ** 2
 
-    def _remember(self, form: Form, before: State, after: State, tries: Count) -> _Broyden:
-        memory, previous, iterate = before.memory, before.iterate, after.iterate
+    def _remember(
+        self, form: Form, state: State, arrival: Arrival, merit: Scalar
+    ) -> tuple[_Broyden, Jacobian]:
+        memory, previous, iterate = state.memory, state.memory.previous, arrival.iterate
         sx, sw = iterate.x - previous.x, iterate.w - previous.w
         length = positive_or(norm(sx, sw), 1)
         change = form.mismatch(iterate) - form.mismatch(previous)
@@ -74,5 +73,6 @@ class CNIDP(NIDP):
             steps_w=memory.steps_w.at[memory.size].set(sw.ravel() / length),
             size=memory.size + 1,
         )
-        is_stale = (memory.size >= _MEMORY) | (tries > 1) | (after.merit >= before.merit)
-        return select(is_stale, updated.restarted(iterate), updated)
+        is_stale = (memory.size >= _MEMORY) | (state.tries > 0) | (merit >= state.merit)
+        memory = select(is_stale | ~arrival.accepted, memory.restarted(iterate), updated)
+        return memory._replace(previous=iterate), memory.jacobian(form)

@@ -13,6 +13,7 @@ from .._backend.arrays import (
     Flag,
     Scalar,
     Vector,
+    all_finite,
     count,
     epsilon,
     norm,
@@ -22,11 +23,8 @@ from .._backend.arrays import (
 from .._core.box import is_absent
 from .._core.form import Form, Iterate
 from .._status import RUNNING, Status
-from ..linear._iterative import Iterative
 from ..linear._system import PairSystem
-from .driver import Report, Stage
-from .scaled import ScaledMethod
-from .search import backtrack
+from .base import Arrival, Candidate, Line, Method, ScaledSolver, Search, Stage
 
 Sides = Float[Array, "sides n"]
 
@@ -67,11 +65,16 @@ class _Bounds(NamedTuple):
 
 
 class _State(NamedTuple):
-    iterate: Iterate
     gaps: Sides  # kept apart from x, in which a small gap to a large bound would round away
     pushes: Sides  # zero where there is no bound; w is their net
+    d_gaps: Sides
+    d_pushes: Sides
+    merit: Scalar
     blocked: Count  # short steps in a row
     fresh_starts: Count
+
+    def moved(self, alpha: Scalar) -> tuple[Sides, Sides]:
+        return self.gaps + alpha * self.d_gaps, self.pushes + alpha * self.d_pushes
 
 
 class _Step(NamedTuple):
@@ -83,7 +86,7 @@ class _Step(NamedTuple):
     linear_steps: Count
 
 
-class InteriorPoint(ScaledMethod):
+class InteriorPoint(Method, ScaledSolver):
     """A predictor-corrector method on the scaled problem, best for monotone problems and QPs.
 
     Its step count hardly depends on the problem's size, or on the start.
@@ -91,41 +94,42 @@ class InteriorPoint(ScaledMethod):
 
     name: ClassVar[str] = "InteriorPoint"
     patience: ClassVar[int] = 20
-    __init__ = ScaledMethod.__init__  # else type checkers make one from the fields
+    __init__ = ScaledSolver.__init__  # else type checkers make one from the fields
 
-    def init(self, stage: Stage, start: Iterate) -> _State:
-        form, bounds = stage.form, _Bounds.of(stage.form, start.x)
-        x = form.box.inset(start.x, 1.0 if form.is_affine else 0.1)
-        gaps = bounds.gaps(x)
-        pushes = jnp.where(bounds.finite, jnp.minimum(1, 1 / gaps), 0)
-        return _State(
-            form.evaluate(x, bounds.multipliers(pushes, start.w)),
-            gaps,
-            pushes,
-            count(_BLOCKED_STEPS),
-            count(0),
-        )
+    def init(self, form: Form, like: Vector) -> _State:
+        zero = jnp.zeros_like(_Bounds.of(form, like).values)
+        blocked = count(_BLOCKED_STEPS)
+        return _State(zero + 1, zero, zero, zero, jnp.zeros((), like.dtype), blocked, count(0))
 
-    def step(self, stage: Stage, state: _State, k: Count) -> tuple[_State, Report]:
-        form, (iterate, gaps, pushes, blocked, fresh_starts) = stage.form, state
+    def searches(self, form: Form) -> bool:
+        return not form.is_affine
+
+    def assess(self, stage: Stage, state: _State, candidate: Candidate) -> tuple[Scalar, Flag]:
+        form, (_, alpha, trial) = stage.form, candidate
+        merit = _merit(form, trial, *state.moved(alpha))
+        # Only the function's curvature can spoil a step, and it shows in H.
+        is_good = form.is_affine or (norm(form.mismatch(trial)) <= state.merit) & (alpha > 0)
+        return merit, jnp.asarray(is_good)
+
+    def propose(self, stage: Stage, state: _State, arrival: Arrival) -> tuple[_State, Line]:
+        form, iterate, (*_, blocked, fresh_starts) = stage.form, arrival.iterate, state
+        bounds = _Bounds.of(form, iterate.x)
+        moved = iterate.x, iterate.w, *state.moved(arrival.alpha)
+        x, w, gaps, pushes = select(arrival.is_first, _first_point(form, bounds, iterate), moved)
+        # A nonlinear function's value at the first point takes a trip of its own.
+        only_moves = arrival.is_first & (not form.is_affine)
+        iterate = form.evaluate(x, w) if form.is_affine else iterate
         # Steps are short when the solution is far larger than the start.
         starts_afresh = (
             form.is_affine & (blocked >= _BLOCKED_STEPS) & (fresh_starts < _FRESH_STARTS)
         )
-        x, w, h = iterate.x, iterate.w, form.mismatch(iterate)
-        bounds = _Bounds.of(form, x)
-        kappa = 0 if form.box.smoothing is None else form.box.smoothing
-        floor = jnp.where(bounds.finite, kappa, 0)
-
-        def merit_of(iterate: Iterate, gaps: Sides, pushes: Sides) -> Scalar:
-            return norm(form.mismatch(iterate), (gaps * pushes - floor))
-
-        merit = merit_of(*state[:3])
+        h, merit = form.mismatch(iterate), _merit(form, iterate, gaps, pushes)
         a = jnp.where(bounds.fixed, 1, jnp.sum(pushes / gaps, axis=0))
         b = jnp.where(bounds.fixed, 0, jnp.ones_like(x))
         proximal = 4 * epsilon(x)
-        theta = 0.1 if isinstance(stage.linear, Iterative) else 1e-3
-        solve = PairSystem(form, (x, w), a, b, proximal).factor(stage.linear, stage.active)
+        theta = 1e-3 if stage.linear._is_direct else 0.1
+        system = PairSystem(form, (x, w), a, b, proximal)
+        solve = system.factor(stage.linear, stage.active & ~only_moves)
 
         def newton(goal: Sides) -> _Step:
             """The step that brings each gap times its push to `goal`, to first order."""
@@ -137,69 +141,66 @@ class InteriorPoint(ScaledMethod):
             alpha_break = 1 / jnp.max(shrinkage, initial=epsilon(x))
             return _Step(dx, dw, d_gaps, d_pushes, alpha_break, linear_steps)
 
-        if form.is_affine or isinstance(stage.linear, Iterative):
+        if form.is_affine or not stage.linear._is_direct:
             least_centre = jnp.zeros_like(merit)
         else:
             # Curvature can keep H from falling as fast as the products, which then block each step.
             least_centre = jnp.clip(0.1 * jnp.mean(jnp.abs(h)) - 10 * epsilon(x), 0, 0.1)
-        d = _corrected_step(newton, state, bounds, floor, least_centre, ~starts_afresh)
-        reach = jnp.minimum(d.alpha_break, 1)
+        floor, may_correct = _floor(form, bounds), ~starts_afresh & ~only_moves
+        d = _corrected_step(newton, gaps, pushes, bounds, floor, least_centre, may_correct)
+        # A step that is not finite is not taken, which leaves the last point for a fallback.
+        is_finite = all_finite(d.dx + d.dw) | only_moves
+        stays = ~is_finite | only_moves
+        dx, dw, d_gaps, d_pushes = (jnp.where(stays, 0, part) for part in d[:4])
+        dw = bounds.multipliers(d_pushes, dw)
+        reach = jnp.fmin(d.alpha_break, 1)
         # A blocked step stays further from the boundary, so that the next one has room.
-        alpha_max = jnp.minimum((0.9 + 0.099 * reach) * d.alpha_break, 1)
-
-        counters = (
-            jnp.where(starts_afresh | (reach > 0.1), 0, blocked + 1),
-            fresh_starts + count(starts_afresh),
-        )
-
-        def moved(alpha: Scalar) -> tuple[Vector, Vector, Sides, Sides]:
-            return (
-                x + alpha * d.dx,
-                w + alpha * d.dw,
-                gaps + alpha * d.gaps,
-                pushes + alpha * d.pushes,
-            )
-
-        def state_at(to_x: Vector, to_w: Vector, gaps: Sides, pushes: Sides) -> _State:
-            to_w = bounds.multipliers(pushes, to_w)
-            return _State(form.evaluate(form.box.clip(to_x), to_w), gaps, pushes, *counters)
-
-        if form.is_affine:
-            # Steps are sure to be long only from a start that exceeds the solution.
-            least = 1e-2 * 100 ** fresh_starts.astype(x.dtype)
-            fresh = _mehrotra_start(form, bounds, x + d.dx, w + d.dw, pushes + d.pushes, least)
-            alpha, proposal = alpha_max, state_at(*select(starts_afresh, fresh, moved(alpha_max)))
-            new_merit = merit_of(*proposal[:3])
-            accepted = jnp.isfinite(new_merit)
-        else:
-
-            def attempt(alpha: Scalar) -> tuple[Iterate, Scalar, Flag]:
-                trial = state_at(*moved(alpha))
-                # Only the function's curvature can spoil a step, and it shows in H.
-                return (
-                    trial.iterate,
-                    merit_of(*trial[:3]),
-                    norm(form.mismatch(trial.iterate)) <= merit,
-                )
-
-            trial, new_merit, alpha, accepted = backtrack(
-                attempt, iterate, merit, alpha_max, lambda alpha: alpha / 2, 1e-8, stage.active
-            )
-            proposal = _State(trial, *moved(alpha)[2:], *counters)
-        failure = jnp.where(
-            jnp.isfinite(alpha_max), Status.SEARCH_FAILED.value, Status.BREAKDOWN.value
-        )
-        state = select(accepted, proposal, state)
-        return state, Report(
-            merit=jnp.where(accepted, new_merit, merit),
+        alpha_max = jnp.fmin((0.9 + 0.099 * reach) * d.alpha_break, 1)
+        blocked = jnp.where(starts_afresh | (reach > 0.1), 0, blocked + 1)
+        counters = blocked, fresh_starts + count(starts_afresh)
+        failure = jnp.where(is_finite, int(Status.SEARCH_FAILED), int(Status.BREAKDOWN))
+        search = Search(
+            first=jnp.where(stays, 0, alpha_max),
+            smallest=1e-8,
+            failure=jnp.where(only_moves, RUNNING, failure),
+            status=jnp.where(is_finite, RUNNING, failure),
+            starts_afresh=starts_afresh,
             linear_steps=d.linear_steps,
-            status=jnp.where(accepted, RUNNING, failure),
-            alpha=jnp.where(accepted, alpha, 0),
-            alpha_break=jnp.fmin(d.alpha_break, 1),
-            alpha_max=jnp.fmin(alpha_max, 1),
+            alpha_break=reach,
+            alpha_max=alpha_max,
             theta=theta,
-            started_afresh=starts_afresh,
         )
+        state = _State(gaps, pushes, d_gaps, d_pushes, merit, *counters)
+        if not form.is_affine:
+            return state, Line(x, w, dx, dw, search)
+        # Steps are sure to be long only from a start that exceeds the solution.
+        least = 1e-2 * 100 ** fresh_starts.astype(x.dtype)
+        fresh = _mehrotra_start(form, bounds, x + dx, w + dw, pushes + d_pushes, least)
+        moved = x + alpha_max * dx, w + alpha_max * dw, *state.moved(alpha_max)
+        x, w, gaps, pushes = select(starts_afresh, fresh, moved)
+        state = _State(gaps, pushes, 0 * d_gaps, 0 * d_pushes, merit, *counters)
+        return state, Line(x, bounds.multipliers(pushes, w), None, None, search)
+
+
+def _floor(form: Form, bounds: _Bounds) -> Sides:
+    """What each gap times its push is to reach."""
+    return jnp.where(bounds.finite, 0 if form.box.smoothing is None else form.box.smoothing, 0)
+
+
+def _merit(form: Form, iterate: Iterate, gaps: Sides, pushes: Sides) -> Scalar:
+    products = gaps * pushes
+    if form.box.smoothing is not None:
+        products = products - _floor(form, _Bounds.of(form, iterate.x))
+    return norm(form.mismatch(iterate), products)
+
+
+def _first_point(
+    form: Form, bounds: _Bounds, start: Iterate
+) -> tuple[Vector, Vector, Sides, Sides]:
+    x = form.box.inset(start.x, 1.0 if form.is_affine else 0.1)
+    gaps = bounds.gaps(x)
+    pushes = jnp.where(bounds.finite, jnp.minimum(1, 1 / gaps), 0)
+    return x, bounds.multipliers(pushes, start.w), gaps, pushes
 
 
 class _Correction(NamedTuple):
@@ -212,14 +213,14 @@ class _Correction(NamedTuple):
 
 def _corrected_step(
     newton: Callable[[Sides], _Step],
-    state: _State,
+    gaps: Sides,
+    pushes: Sides,
     bounds: _Bounds,
     floor: Sides,
     least_centre: Scalar,
     may_correct: Flag,
 ) -> _Step:
     """Mehrotra's predictor and corrector, then Gondzio's correctors while the step is short."""
-    gaps, pushes = state.gaps, state.pushes
     excess = bounds.mean(gaps * pushes - floor)
 
     def correct(previous: _Correction) -> _Correction:
@@ -245,7 +246,7 @@ def _corrected_step(
         goes_on = may_correct & (is_predictor | is_short)
         return _Correction(step, goal, centre, previous.solves + 1, goes_on)
 
-    zero, sides = jnp.zeros_like(state.iterate.x), jnp.zeros_like(gaps)
+    zero, sides = jnp.zeros_like(gaps[0]), jnp.zeros_like(gaps)
     none = _Step(zero, zero, sides, sides, jnp.zeros_like(excess), count(0))
     first = _Correction(none, sides + floor, jnp.zeros_like(excess), count(0), jnp.array(True))
     return lax.while_loop(lambda correction: correction.goes_on, correct, first).step

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-from jax import lax
 
 from .._backend.arrays import Count, Flag, Scalar, Vector, count, epsilon, norm, select
 from .._backend.settings import real_setting
@@ -16,8 +15,7 @@ from .._core.form import Form, Iterate, Jacobian
 from .._status import RUNNING, Status
 from ..linear import CGS, Dense
 from ..linear._system import LinearSolver, PairSystem, linear_setting
-from .driver import Method, Report, Solver, Stage, Tally, Task, drive
-from .search import Trial, backtrack
+from .base import Arrival, Candidate, Line, Method, Search, Solver, Stage
 
 Schedule: TypeAlias = float | Callable[..., Any]
 
@@ -64,8 +62,12 @@ def break_step(form: Form, iterate: Iterate, dx: Vector, dw: Vector) -> Scalar:
 
 
 class State(NamedTuple):
-    iterate: Iterate
     merit: Scalar
+    slope: Scalar
+    reflection_limit: Scalar
+    allowance: Scalar  # by which a step may raise ‖G‖
+    tries: Count  # the directions tried for this step, before the present one
+    linear_steps: Count  # for all of them
     memory: Any = None  # what a variant of the method carries from step to step
 
 
@@ -119,47 +121,24 @@ class NIDP(Method, Solver):
         self.c_small = real_setting("c_small", c_small, 0, 1)
         self.c_big = real_setting("c_big", c_big, self.c_small)
 
-    def _run(self, task: Task, start: Iterate, tally: Tally) -> Tally:
-        return drive(task, self, task.form, start, tally)[0]
+    def init(self, form: Form, like: Vector) -> State:
+        zero = jnp.zeros((), like.dtype)
+        return State(zero, zero, zero, zero, count(0), count(0), self._blank_memory(like))
 
-    def init(self, stage: Stage, start: Iterate) -> State:
-        return State(start, residual_norm(stage.form, start))
-
-    def step(self, stage: Stage, state: State, k: Count) -> tuple[State, Report]:
-        eps = epsilon(state.merit)
-        theta = jnp.clip(self._forcing(k, state.merit), eps, _LARGEST_THETA)
-        tau = jnp.clip(_scheduled(self.tau, k, state.merit), eps, 1 - eps)
-
-        def goes_on(carry: tuple[Trial, Report, Count]) -> Flag:
-            trial, _, tries = carry
-            return stage.active & ~trial.accepted & (tries < self._tries)
-
-        def try_again(carry: tuple[Trial, Report, Count]) -> tuple[Trial, Report, Count]:
-            _, previous, tries = carry
-            tightened = theta * _TIGHTENING ** tries.astype(theta.dtype)
-            trying = stage._replace(active=goes_on(carry))
-            trial, report = self._attempt(trying, state, k, tightened, tau, tries)
-            linear_steps = previous.linear_steps + report.linear_steps
-            return trial, report._replace(linear_steps=linear_steps), tries + 1
-
-        zero, no = jnp.zeros_like(theta), jnp.array(False)
-        blank = Report(zero, count(0), count(RUNNING), zero, zero, zero, zero, no, no)
-        none = Trial(state.iterate, state.merit, zero, no)
-        trial, report, tries = lax.while_loop(goes_on, try_again, (none, blank, count(0)))
-        # 6. Update.
-        iterate = select(trial.accepted, trial.iterate, state.iterate)
-        updated = State(iterate, report.merit)
-        return updated._replace(memory=self._remember(stage.form, state, updated, tries)), report
-
-    def _attempt(
-        self, stage: Stage, state: State, k: Count, theta: Scalar, tau: Scalar, tries: Count
-    ) -> tuple[Trial, Report]:
-        form, iterate, merit = stage.form, state.iterate, state.merit
-        x, w, h = iterate.x, iterate.w, form.mismatch(iterate)
+    def propose(self, stage: Stage, state: State, arrival: Arrival) -> tuple[State, Line]:
+        form, iterate, k = stage.form, arrival.iterate, arrival.k
+        x, w, h, merit = iterate.x, iterate.w, form.mismatch(iterate), residual_norm(form, iterate)
+        is_retry = ~arrival.accepted & ~arrival.is_first
+        tries, spent = (jnp.where(is_retry, v, 0) for v in (state.tries + 1, state.linear_steps))
+        memory, jacobian = self._remember(form, state, arrival, merit)
+        eps = epsilon(merit)
+        theta = jnp.clip(self._forcing(k, merit), eps, _LARGEST_THETA)
+        theta = theta * _TIGHTENING ** tries.astype(theta.dtype)
+        tau = jnp.clip(_scheduled(self.tau, k, merit), eps, 1 - eps)
 
         # 2. An inexact Newton direction, kept as it is if it meets (7) and (8) and is not huge.
         r, a, b = form.box.product(x, w)
-        system = PairSystem(form, (x, w), a, b, jacobian=self._jacobian(form, state, tries))
+        system = PairSystem(form, (x, w), a, b, jacobian=jacobian)
         dx, dw, linear_steps = system.factor(stage.linear, stage.active)(h, r, theta * merit)
         pair_error = jnp.abs(r + a * dx + b * dw)
         rounding = 8 * epsilon(x) * (jnp.abs(r) + jnp.abs(a * dx) + jnp.abs(b * dw))
@@ -179,48 +158,48 @@ class NIDP(Method, Solver):
         # 4 or 5. Search along the projected direction, or along d itself.
         newton = Path(dx, dw, alpha_max, jnp.zeros_like(tau), self.decrease * merit)
         is_newton = is_newton & self._may_follow_newton(tries)
-        path = select(is_newton, newton, self._projected_path(form, state, dx, dw, tau))
-        is_finite = jnp.isfinite(norm(path.px, path.pw))
-        trial = self._search(form, state, path, self._allowance(state, k), stage.active & is_finite)
-
-        return trial, Report(
-            merit=jnp.where(trial.accepted, trial.merit, merit),
-            linear_steps=linear_steps,
-            status=count(jnp.where(trial.accepted, RUNNING, self._failure(path, is_solved))),
-            alpha=jnp.where(trial.accepted, jnp.abs(trial.alpha), 0),
+        projected = self._projected_path(form, iterate, merit, memory, dx, dw, tau)
+        px, pw, first, reflection_limit, slope = path = select(is_newton, newton, projected)
+        search = Search(
+            first=jnp.where(jnp.isfinite(norm(px, pw)), first, 0),
+            smallest=self.decrease,
+            failure=jnp.where(tries < self._tries - 1, RUNNING, self._failure(path, is_solved)),
+            linear_steps=spent + linear_steps,
             alpha_break=jnp.nan_to_num(alpha_break),
             alpha_max=jnp.nan_to_num(alpha_max),
             theta=theta,
-            projected=trial.accepted & ~is_newton,
-            reflected=trial.accepted & (trial.alpha < 0),
+            projected=~is_newton,
         )
-
-    def _search(self, form: Form, state: State, path: Path, allowance: Any, active: Flag) -> Trial:
-        x, w, _ = state.iterate
-
-        def attempt(alpha: Scalar) -> tuple[Iterate, Scalar, Flag]:
-            trial = form.evaluate(*form.project(x + alpha * path.px, w + alpha * path.pw))
-            merit = residual_norm(form, trial)
-            enough = merit <= state.merit - jnp.abs(alpha) * path.slope + allowance
-            # Rounding can hide the required decrease, and then standing still would pass.
-            return trial, merit, enough & (merit != state.merit)
-
-        def following(alpha: Scalar) -> Scalar:
-            reflects = (alpha > 0) & (alpha <= path.reflection_limit)
-            return jnp.where(reflects, -alpha, self.beta * jnp.abs(alpha))
-
-        return backtrack(
-            attempt, state.iterate, state.merit, path.first, following, self.decrease, active
+        allowance = self._allowance(merit, k)
+        state = State(
+            merit, slope, reflection_limit, allowance, tries, spent + linear_steps, memory
         )
+        return state, Line(x, w, px, pw, search)
+
+    def assess(self, stage: Stage, state: State, candidate: Candidate) -> tuple[Scalar, Flag]:
+        merit, alpha = residual_norm(stage.form, candidate.iterate), candidate.alpha
+        enough = merit <= state.merit - jnp.abs(alpha) * state.slope + state.allowance
+        # Rounding can hide the required decrease, and then standing still would pass.
+        return merit, enough & (merit != state.merit) & (alpha != 0)
+
+    def following(self, state: State, alpha: Scalar) -> Scalar:
+        reflects = (alpha > 0) & (alpha <= state.reflection_limit)
+        return jnp.where(reflects, -alpha, self.beta * jnp.abs(alpha))
 
     def _projected_path(
-        self, form: Form, state: State, dx: Vector, dw: Vector, tau: Scalar
+        self,
+        form: Form,
+        iterate: Iterate,
+        merit: Scalar,
+        memory: Any,
+        dx: Vector,
+        dw: Vector,
+        tau: Scalar,
     ) -> Path:
-        x, w, _ = state.iterate
+        x, w, _ = iterate
         to_x, to_w = form.project(x + dx, w + dw)
         px, pw = to_x - x, to_w - w
-        limit = break_step(form, state.iterate, -px, -pw)
-        return Path(px, pw, tau, limit, self.decrease * state.merit)
+        return Path(px, pw, tau, break_step(form, iterate, -px, -pw), self.decrease * merit)
 
     # What the variants NE, PGIN and CNIDP change.
 
@@ -230,20 +209,23 @@ class NIDP(Method, Solver):
     def _is_accurate(self, linear_error: Scalar, bound: Scalar) -> Flag:
         return linear_error <= bound
 
-    def _jacobian(self, form: Form, state: State, tries: Count) -> Jacobian | None:
-        return None
-
     def _may_follow_newton(self, tries: Count) -> Any:
         return True
 
-    def _allowance(self, state: State, k: Count) -> Any:
-        return 0.0
+    def _allowance(self, merit: Scalar, k: Count) -> Scalar:
+        return jnp.zeros_like(merit)
 
     def _failure(self, path: Path, is_solved: Flag) -> Count:
         return jnp.where(is_solved, int(Status.SEARCH_FAILED), int(Status.BREAKDOWN))
 
-    def _remember(self, form: Form, before: State, after: State, tries: Count) -> Any:
+    def _blank_memory(self, like: Vector) -> Any:
         return None
+
+    def _remember(
+        self, form: Form, state: State, arrival: Arrival, merit: Scalar
+    ) -> tuple[Any, Jacobian | None]:
+        """The memory after the last search, and any matrix to use in place of H′."""
+        return None, None
 
 
 class NE(NIDP):

@@ -1,18 +1,14 @@
 """Several methods as one, chosen at run time, so that one driver loop serves them all."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._backend.arrays import Count, when
-from .._core.form import Iterate
-from .driver import Method, Report, Stage, fully_typed
-
-
-class _State(NamedTuple):
-    iterate: Iterate
-    states: tuple[Any, ...]
+from .._backend.arrays import Count, Flag, Scalar, Vector, select, when
+from .._core.form import Form
+from .base import Arrival, Candidate, Line, Method, Search, Stage
 
 
 class OneOf(Method):
@@ -24,23 +20,34 @@ class OneOf(Method):
         code, patience = jnp.array([codes, patiences], jnp.int32)[:, self.chosen]
         return code, patience, max(progresses)
 
-    def init(self, stage: Stage, start: Iterate) -> _State:
-        return _State(start, tuple(method.init(stage, start) for method in self.methods))
+    def init(self, form: Form, like: Vector) -> tuple:
+        return tuple(method.init(form, like) for method in self.methods)
 
-    def step(self, stage: Stage, state: _State, k: Count) -> tuple[_State, Report]:
-        iterate, states = state.iterate, []
-        report = fully_typed(Report(stage.accuracy, 0))
-        for number, (method, own) in enumerate(zip(self.methods, state.states, strict=True)):
+    def searches(self, form: Form) -> bool:
+        return any(method.searches(form) for method in self.methods)
+
+    def propose(self, stage: Stage, state: tuple, arrival: Arrival) -> tuple[tuple, Line]:
+        x, w, _ = arrival.iterate
+        zero = jnp.zeros_like(x) if self.searches(stage.form) else None
+        line, states = Line(x, w, zero, zero, Search().typed(x.dtype)), []
+
+        def advance(method: Method, stage: Stage, carry: tuple[Any, Line]) -> tuple[Any, Line]:
+            own, (x, w, dx, dw, search) = method.propose(stage, carry[0], arrival)
+            if dx is None:
+                # The search then tries the one point once.
+                dx, dw, search = zero, zero, search._replace(smallest=search.first)
+            return own, Line(x, w, dx, dw, search.typed(x.dtype))
+
+        for number, (method, own) in enumerate(zip(self.methods, state, strict=True)):
             active = stage.active & (self.chosen == number)
-            advance = _advance(method, stage._replace(active=active), k)
-            own, iterate, report = when(active, advance, (own, iterate, report))
+            own_turn = functools.partial(advance, method, stage._replace(active=active))
+            own, line = when(active, own_turn, (own, line))
             states.append(own)
-        return _State(iterate, tuple(states)), report
+        return tuple(states), line
 
-
-def _advance(method: Method, stage: Stage, k: Count) -> Any:
-    def advance(carry: tuple[Any, Iterate, Report]) -> tuple[Any, Iterate, Report]:
-        state, report = method.step(stage, carry[0], k)
-        return state, method.iterate(stage.form, state), fully_typed(report)
-
-    return advance
+    def assess(self, stage: Stage, state: tuple, candidate: Candidate) -> tuple[Scalar, Flag]:
+        pairs = zip(self.methods, state, strict=True)
+        outcome, *others = (method.assess(stage, own, candidate) for method, own in pairs)
+        for number, other in enumerate(others, 1):
+            outcome = select(self.chosen == number, other, outcome)
+        return outcome

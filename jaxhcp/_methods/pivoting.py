@@ -23,16 +23,10 @@ from .._backend.arrays import (
 )
 from .._core.form import Form, Iterate
 from .._status import RUNNING, Status
-from .driver import Method, Report, Stage
-from .search import backtrack
+from .base import Arrival, Candidate, Line, Method, Search, Stage
 from .semismooth import merit_of
 
 _PIVOTS_PER_UNKNOWN = 20
-
-
-class _State(NamedTuple):
-    iterate: Iterate
-    merit: Scalar
 
 
 class _Basis(NamedTuple):
@@ -72,7 +66,7 @@ def _follow_path(stage: Stage, iterate: Iterate, is_retry: Flag | None = None) -
     form, n = stage.form, iterate.x.size
     one, zero = jnp.ones_like(iterate.x), jnp.zeros_like(iterate.x)
     lower, upper = form.box.lower + zero, form.box.upper + zero
-    jacobian = form.jacobian(iterate.x, iterate.w)
+    jacobian = form.jacobian()
     tiny = by_precision(one, double=1e-10, single=1e-6)
     # A proximal term keeps the free variables' block invertible.
     in_x = jacobian.matrix(one, -tiny * one).to_array()
@@ -149,31 +143,33 @@ class Pivoting(Method):
     name: ClassVar[str] = "Pivoting"
     patience: ClassVar[int] = 4
 
-    def init(self, stage: Stage, start: Iterate) -> _State:
-        return _State(start, jnp.full_like(stage.accuracy, jnp.inf))
+    def init(self, form: Form, like: Vector) -> Scalar:
+        """The merit that a step may no more than double."""
+        return jnp.full((), jnp.inf, like.dtype)
 
-    def step(self, stage: Stage, state: _State, k: Count) -> tuple[_State, Report]:
-        form: Form = stage.form
-        current = form.settle(state.iterate)
-        if form.is_affine:
-            end = _follow_path(stage._replace(seed=stage.seed + k - 1), current, is_retry=k > 1)
-            # Even the first ray leaves a new start for the next method, and often a certificate.
-            reached = form.evaluate(*form.project(end.x, end.w))
-            iterate = select(end.arrived | (k == 1), reached, state.iterate)
-            # A path that strays far out can lose its digits, and arrive at no solution.
-            is_near = largest(form.box.natural(*form.settle(reached)[:2])) < 1e-3
-            may_retry = end.has_ended & ~(end.arrived & is_near)
-            status = jnp.where(may_retry, RUNNING, int(Status.STALLED))
-            return _State(iterate, state.merit), Report(state.merit, end.pivots, status)
-        x, w, pivots, arrived, _ = _follow_path(stage, current)
+    def searches(self, form: Form) -> bool:
+        return not form.is_affine
 
-        def attempt(alpha: Scalar) -> tuple[Iterate, Scalar, Flag]:
-            moved = current.x + alpha * (x - current.x), current.w + alpha * (w - current.w)
-            trial = form.evaluate(*form.project(*moved))
-            merit = merit_of(form, form.settle(trial))
-            return trial, merit, merit < 2 * state.merit
+    def propose(self, stage: Stage, state: Scalar, arrival: Arrival) -> tuple[Scalar, Line]:
+        form, k = stage.form, arrival.k
+        x, w, _ = current = form.settle(arrival.iterate)
+        if not form.is_affine:
+            end, failure = _follow_path(stage, current), int(Status.SEARCH_FAILED)
+            status = jnp.where(end.arrived, RUNNING, failure)
+            search = Search(smallest=1e-4, failure=failure, status=status, linear_steps=end.pivots)
+            merit = jnp.where(arrival.is_first, jnp.inf, merit_of(stage, current))
+            return merit, Line(x, w, end.x - x, end.w - w, search)
+        end = _follow_path(stage._replace(seed=stage.seed + k - 1), current, is_retry=k > 1)
+        reached = form.evaluate(*form.project(end.x, end.w))
+        # A path that strays far out can lose its digits, and arrive at no solution.
+        is_near = largest(form.box.natural(*form.settle(reached)[:2])) < 1e-3
+        may_retry = end.has_ended & ~(end.arrived & is_near)
+        status = jnp.where(may_retry, RUNNING, int(Status.STALLED))
+        search = Search(failure=int(Status.STALLED), status=status, linear_steps=end.pivots)
+        # Even the first ray leaves a new start for the next method, and often a certificate.
+        x, w, _ = select(end.arrived | (k == 1), reached, arrival.iterate)
+        return state, Line(x, w, None, None, search)
 
-        trial = backtrack(attempt, current, state.merit, 1.0, lambda a: a / 2, 1e-4, stage.active)
-        status = jnp.where(trial.accepted & arrived, RUNNING, int(Status.SEARCH_FAILED))
-        state = select(trial.accepted, _State(trial.iterate, trial.merit), state)
-        return state, Report(state.merit, pivots, status, trial.alpha)
+    def assess(self, stage: Stage, state: Scalar, candidate: Candidate) -> tuple[Scalar, Flag]:
+        merit = merit_of(stage, stage.form.settle(candidate.iterate))
+        return merit, (merit < 2 * state) & (candidate.alpha > 0)

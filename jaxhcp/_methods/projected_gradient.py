@@ -5,9 +5,10 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._backend.arrays import Count, Scalar, Vector, dot, largest, positive_or
-from .._core.form import Form, Iterate
-from .driver import Method, Report, Stage
+from .._backend.arrays import Flag, Scalar, Vector, dot, largest, positive_or
+from .._core.form import Form
+from .._status import Status
+from .base import Arrival, Candidate, Line, Method, Search, Stage
 
 _LONGEST = 100
 
@@ -16,7 +17,6 @@ class _State(NamedTuple):
     x: Vector
     w: Vector
     inverse_diagonal: Vector
-    length: Scalar
 
 
 class ProjectedGradient(Method):
@@ -26,23 +26,26 @@ class ProjectedGradient(Method):
     patience: ClassVar[int] = 10
     progress: ClassVar[float] = 0.5
     can_run_away: ClassVar[bool] = False
+    always_settles: ClassVar[bool] = True
 
-    def init(self, stage: Stage, start: Iterate) -> _State:
-        one = jnp.ones_like(start.x)
-        M = stage.form.function_jacobian(start.x, start.w).matrix(one, one).to_array()
+    def init(self, form: Form, like: Vector) -> _State:
+        one = jnp.ones_like(like)
+        M = form.function_jacobian().matrix(one, one).to_array()
         diagonal = lax.slice_in_dim(M.ravel(), 0, None, one.size + 1)
-        return _State(start.x, start.value, positive_or(1 / diagonal, 0), 0.7 * one[0])
+        return _State(like, like, positive_or(1 / diagonal, 0))
 
-    def iterate(self, form: Form, state: _State) -> Iterate:
-        return Iterate(state.x, state.w, state.w)
+    def searches(self, form: Form) -> bool:
+        return False
 
-    def step(self, stage: Stage, state: _State, k: Count) -> tuple[_State, Report]:
-        form, (x, w, inverse_diagonal, length) = stage.form, state
-        to_x = form.box.clip(x - length * inverse_diagonal * w)
-        to_w = form.evaluate(to_x, w).value
+    def propose(self, stage: Stage, state: _State, arrival: Arrival) -> tuple[_State, Line]:
+        (x, w, _), inverse_diagonal = arrival.iterate, state.inverse_diagonal
         # The shorter of the two classic lengths, over the entries that moved: the longer can cycle.
-        change = jnp.where(to_x != x, to_w - w, 0)
-        length = positive_or(dot(to_x - x, change) / dot(change * inverse_diagonal, change), 0.7)
+        change = jnp.where((x != state.x) & ~arrival.is_first, w - state.w, 0)
+        length = positive_or(dot(x - state.x, change) / dot(change * inverse_diagonal, change), 0.7)
         length = jnp.minimum(length, _LONGEST)
-        report = Report(largest(form.box.natural(to_x, to_w)), 0, alpha=state.length)
-        return _State(to_x, to_w, inverse_diagonal, length), report
+        search = Search(first=length, failure=int(Status.BREAKDOWN))
+        line = Line(x - length * inverse_diagonal * w, w, None, None, search)
+        return _State(x, w, inverse_diagonal), line
+
+    def assess(self, stage: Stage, state: _State, candidate: Candidate) -> tuple[Scalar, Flag]:
+        return largest(stage.form.box.natural(*candidate.iterate[:2])), jnp.array(True)

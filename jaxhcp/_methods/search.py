@@ -1,47 +1,60 @@
-"""Backtracking along a direction."""
+"""Backtracking along a line: the one place where a run evaluates the model."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import ArrayLike
 
-from .._backend.arrays import Flag, Scalar
+from .._backend.arrays import Flag, Scalar, Vector, computed_once, select
+from .._core.form import Form, Iterate
+from .base import Candidate, Line, Method, Stage
 
 
 class Trial(NamedTuple):
-    iterate: Any  # the trial iterate, or as much of it as the method asks to keep
+    iterate: Any  # while the search runs, only the function's value
     merit: Scalar
     alpha: Scalar
     accepted: Flag
 
 
-def backtrack(
-    attempt: Callable[[Scalar], tuple[Any, Scalar, Flag]],
-    current: Any,
-    merit: Scalar,
-    first: ArrayLike,
-    following: Callable[[Scalar], Scalar],
-    smallest: ArrayLike,
-    active: Flag,
-) -> Trial:
-    """Try α = first, following(first), … until one is accepted or |α| falls below `smallest`.
+def point_on(form: Form, line: Line, alpha: Scalar) -> tuple[Vector, Vector]:
+    x, w = line.x, line.w
+    if line.dx is not None and line.dw is not None:
+        x, w = select(alpha == 0, (x, w), (x + alpha * line.dx, w + alpha * line.dw))
+    x, w = form.project(x, w)
+    if not form.is_affine:
+        x = form.box.inset(x, jnp.where(alpha == 0, line.search.retreat, 0))
+    return x, w
 
-    `attempt` returns the trial iterate, its merit and whether to accept it. A trial where the
-    function is not finite is refused. If all are, the result holds the last of them.
+
+def backtrack(stage: Stage, method: Method, state: Any, line: Line) -> Trial:
+    """Try ever shorter steps until one is accepted, or else end at α = 0.
+
+    A trial where the function is not finite is refused.
     """
+    form, search = stage.form, line.search
 
-    def goes_on(carry: tuple[Trial, Scalar]) -> Flag:
-        trial, alpha = carry
-        return active & ~trial.accepted & (jnp.abs(alpha) >= smallest)
+    def iterate(x: Vector, w: Vector, value: Vector) -> Iterate:
+        point = Iterate(x, w, value)
+        settled = form.settle(point)
+        return settled if method.always_settles else select(search.settles, settled, point)
 
-    def try_next(carry: tuple[Trial, Scalar]) -> tuple[Trial, Scalar]:
-        alpha = carry[1]
-        iterate, trial_merit, accepted = attempt(alpha)
-        accepted = accepted & jnp.isfinite(trial_merit)
-        return Trial(iterate, trial_merit, alpha, accepted), following(alpha)
+    def attempt(alpha: Scalar) -> Trial:
+        x, w, value = form.evaluate(*point_on(form, line, alpha))
+        value = computed_once(value)
+        merit, accepted = method.assess(stage, state, Candidate(line, alpha, iterate(x, w, value)))
+        return Trial(value, merit, alpha, accepted & jnp.isfinite(merit))
 
-    alpha = jnp.zeros_like(merit)
-    none = Trial(current, merit, alpha, jnp.array(False))
-    return lax.while_loop(goes_on, try_next, (none, alpha + first))[0]
+    def try_next(carry: tuple[Trial, Scalar, Flag]) -> tuple[Trial, Scalar, Flag]:
+        alpha = jnp.where(jnp.abs(carry[1]) >= search.smallest, carry[1], 0)
+        trial = attempt(alpha)
+        return trial, method.following(state, alpha), stage.active & ~trial.accepted & (alpha != 0)
+
+    first = jnp.asarray(search.first)
+    if line.dx is None:
+        trial = attempt(first)
+    else:
+        blank = Trial(jnp.zeros_like(line.x), first, first, jnp.array(False))
+        trial = lax.while_loop(lambda carry: carry[2], try_next, (blank, first, jnp.array(True)))[0]
+    x, w = map(computed_once, point_on(form, line, trial.alpha))
+    return trial._replace(iterate=iterate(x, w, trial.iterate))

@@ -17,11 +17,10 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import PyTree
 
-from .._backend.arrays import Vector, explicit_closure
+from .._backend.arrays import Vector, is_traced, traced_once
 from .._core.box import Bound, Box
 from .._core.layout import Layout
 from .._core.matrices import DenseMatrix, FunctionMatrix, Matrix, SparseMatrix
-from .._solution import is_traced
 
 # Modelling systems and their file formats write infinity as 1e20.
 _INFINITE_BOUND = 1e20
@@ -260,7 +259,7 @@ def flat_matrix(
     if shape is not None:
         require_shape(name, shape, rows, columns)
         if isinstance(matrix, SparseMatrix):
-            return eqx.tree_at(lambda m: m.values, matrix, cast(matrix.values, dtype)), shape[0]
+            return matrix.with_values(cast(matrix.values, dtype)), shape[0]
         array = cast(matrix, dtype)
         return DenseMatrix(
             array.reshape(-1, columns) if array.size == 0 and columns else array
@@ -277,7 +276,7 @@ def flat_matrix(
         return as_array(f"{name}(v)", image).astype(dtype)
 
     like = jnp.zeros(columns, dtype)
-    closure = explicit_closure(product, like)
+    closure = traced_once(product, like)
     return FunctionMatrix(closure, like), jax.eval_shape(closure, like).size
 
 

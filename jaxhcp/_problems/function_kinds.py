@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._backend.arrays import Vector, explicit_closure, sharded_as
+from .._backend.arrays import Vector, sharded_as, traced_once
 from .._core.box import Box
 from .._core.form import Form
 from .._core.layout import Layout, Posed
@@ -63,7 +63,7 @@ def pose_box_problem(
     flat = layout.flatten(x)
     box = data.flat_box(lower, upper, layout, dtype)
     return Posed(
-        Form(explicit_closure(function, flat), box, is_explicit=True),
+        Form(traced_once(function, flat), box, is_explicit=True),
         flat,
         None if start.w is None else _like_x(x, data.cast(start.w, dtype)),
         layout,
@@ -125,9 +125,11 @@ class HCP(Problem):
         pairs = Layout.of(x).interleaved()
         unknowns = Layout.of(x if y is None else (x, y)).interleaved()
 
+        has_y = y is not None
+
         def answer(x: Vector, w: Vector) -> Point:
             x, w = unknowns.unflatten(x), unknowns.unflatten(w)
-            return Point(x, None, w) if y is None else Point(x[0], x[1], w[0])
+            return Point(x[0], x[1], w[0]) if has_y else Point(x, None, w)
 
         def values(x: Vector, w: Vector) -> PyTree:
             point = answer(x, w)
@@ -145,7 +147,7 @@ class HCP(Problem):
                 f"of the {pairs.size} entries of x and the {unknowns.size - pairs.size} of y. "
                 "Free variables get their shape from the start, Point(x, y)."
             )
-        function = explicit_closure(lambda x, w: rows.flatten(values(x, w)), flat, flat)
+        function = traced_once(lambda x, w: rows.flatten(values(x, w)), flat, flat)
         form = Form(function, Box(0.0, math.inf), is_explicit=False)
         if unknowns.size > pairs.size:
             lower = joined(jax.tree.map(jnp.zeros_like, x), -math.inf)

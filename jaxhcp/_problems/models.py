@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._backend.arrays import Scalar, Vector, explicit_closure
+from .._backend.arrays import Scalar, Vector, traced_once
 from .._core.box import Bound, Box
 from .._core.form import Form
 from .._core.layout import Layout, Posed
@@ -106,7 +106,7 @@ class Model(Problem):
             given = data.cast(self._shaped(start.w), dtype)
             for_x = primal.conform(given, "start has for w", "one for each entry of x")
             w = unknowns.flatten((for_x, constraints(x)))
-        form = Form(explicit_closure(conditions, z), box, is_explicit=True)
+        form = Form(traced_once(conditions, z), box, is_explicit=True)
         if unknowns.size > primal.size:
             marks = jax.tree.map(jnp.zeros_like, x), jax.tree.map(jnp.ones_like, y)
             form = form._replace(constraints=unknowns.flatten(marks) > 0)

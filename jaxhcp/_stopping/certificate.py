@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from .._backend.arrays import Count, Scalar, Vector, by_precision, count, dot, largest, positive_or
 from .._core.box import Box
 from .._core.form import Form, Iterate
-from .._status import RUNNING, Status
+from .._status import Status
 
 
 def _lowest(box: Box, slope: Vector) -> tuple[Scalar, Scalar, Scalar]:
@@ -17,15 +17,15 @@ def _lowest(box: Box, slope: Vector) -> tuple[Scalar, Scalar, Scalar]:
     return jnp.sum(terms), jnp.sum(jnp.abs(terms)), jnp.sum(jnp.where(is_finite, 0, jnp.abs(slope)))
 
 
-def certified_status(form: Form, iterate: Iterate) -> Count:
-    """INFEASIBLE or UNBOUNDED if a failed run's last iterate yields a proof, else RUNNING.
+def certified_status(form: Form, iterate: Iterate, otherwise: Count) -> Count:
+    """INFEASIBLE or UNBOUNDED, if the iterate of a run that is stuck yields a proof.
 
     A proof is a weighting v of the rows with v·H > 0 on all of Ω. `form` is scaled, and the proof
     may lean on rounding error only so far that it still rules out every point of plausible size.
     """
     zero = jnp.zeros_like(iterate.x)
     offset = form.evaluate(zero, zero).value
-    pull_back = jax.vjp(form.jacobian(zero, zero).product, zero, zero)[1]
+    pull_back = jax.vjp(form.jacobian().product, zero, zero)[1]
     radius = by_precision(zero, double=1e8, single=1e5)
     rounding = by_precision(zero, double=1e-9, single=1e-4)
 
@@ -48,10 +48,10 @@ def certified_status(form: Form, iterate: Iterate) -> Count:
     candidates = jnp.stack([runaway, stuck])
     if form.swapped is None:
         found = jax.vmap(proves)(candidates).any()
-        return count(jnp.where(found, int(Status.INFEASIBLE), RUNNING))
+        return count(jnp.where(found, int(Status.INFEASIBLE), otherwise))
     candidates = jnp.concatenate(
         [jnp.where(m, candidates, 0) for m in (form.swapped, ~form.swapped)]
     )
     infeasible, unbounded = jax.vmap(proves)(candidates).reshape(2, -1).any(axis=1)
-    status = jnp.where(unbounded, int(Status.UNBOUNDED), RUNNING)
+    status = jnp.where(unbounded, int(Status.UNBOUNDED), otherwise)
     return count(jnp.where(infeasible, int(Status.INFEASIBLE), status))

@@ -1,29 +1,29 @@
-"""The stopping tests, and the default tolerance that follows a problem's scale."""
+"""When to stop. docs/failures.md states the default's rule, which `_assess` applies."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
 
 from .._backend.arrays import (
+    Count,
     Flag,
+    Mask,
     Scalar,
     Vector,
     by_precision,
-    epsilon,
+    count,
     finite_or,
     largest,
     norm,
     positive_or,
-    probe,
+    select,
     when,
 )
 from .._core.form import Form, Iterate
-from .gauge import Gauge, measure_gauge
-from .hidden_errors import hides_an_error
-from .neighbourhood import measure_neighbourhood
-
-# Rounding error in a row, in units of ε times the size of the row's largest term.
-_ROUNDING = 8
+from .survey import Survey
+from .terms import Terms, assess_terms, rounding_of_terms, share_of_terms
 
 
 class Verdict(NamedTuple):
@@ -33,125 +33,234 @@ class Verdict(NamedTuple):
     w: Vector
     residual: Scalar
     tol: Scalar
+    is_exact: Flag  # whether one member of each pair is exactly zero, or on its bound
 
 
-def _relative_tol(like: Vector) -> float:
-    return by_precision(like, double=5e-9, single=1e-5)
+class Guidance(NamedTuple):
+    """What a method can learn from the last close look at a point, in its own units."""
+
+    accuracy: Scalar  # roughly the merit at which the solve will stop
+    noise: Vector | None  # the error that rounding leaves in each row, and that no step can mend
 
 
-def _ceiling(gauge: Gauge) -> Scalar:
-    """The most that rounding error may loosen the default tolerance to."""
-    return by_precision(gauge.scale, double=1e-7, single=1e-4) * gauge.data_scale
+class Judgement(NamedTuple):
+    verdict: Verdict
+    guidance: Guidance
+    is_rounding_error: Flag
+
+
+def _ceiling(like: Array) -> float:
+    """The share of the data beyond which rounding error is no excuse.
+
+    On a problem with no solution, x can run so far that the data rounds away beside it.
+    """
+    return by_precision(like, double=1e-5, single=1e-3)
+
+
+def _row_units(form: Form) -> ArrayLike:
+    return 1.0 if form.units is None else form.units.rows
+
+
+def row_errors(form: Form, settled: Iterate) -> Vector:
+    """Each row's part in the natural residual."""
+    x, w, value = settled
+    errors, mismatch = jnp.abs(form.box.natural(x, w)), form.settled_mismatch(settled)
+    errors = errors if mismatch is None else jnp.maximum(errors, jnp.abs(mismatch))
+    # An infinite w would pass for a slack one.
+    return jnp.where(jnp.isfinite(value + x + w), errors, jnp.inf)
 
 
 class Target(NamedTuple):
-    """When to stop: at an absolute `tol`, or else at the default that `gauge` sets."""
+    """When to stop: at an absolute `tol`, or by the default's rule if that is None."""
 
     form: Form  # in the user's units
     criterion: str
     tol: Scalar | None
-    gauge: Gauge | None
+    survey: Survey
 
-    def judge(self, iterate: Iterate) -> Verdict:
-        form = self.form
+    @staticmethod
+    def of(form: Form, criterion: str, tol: Scalar | None, survey: Survey) -> "Target":
+        if tol is None and criterion == "product":
+            scale = positive_or(largest(finite_or(survey.constants, 1)), 1)
+            tol = by_precision(scale, double=1e-6, single=1e-4) * jnp.minimum(scale, 1)
+        return Target(form, criterion, tol, survey)
+
+    def loosest_tol(self) -> Scalar:
+        if self.tol is not None:
+            return self.tol
+        largest_constant = largest(finite_or(self.survey.constants, 0))
+        scale = positive_or(largest_constant, positive_or(largest(self.survey.data), 1))
+        return share_of_terms(scale) * scale
+
+    def first_guidance(self, form: Form) -> Guidance:
+        accuracy = self.loosest_tol() / jnp.max(_row_units(form))
+        if self.tol is not None:
+            return Guidance(accuracy, None)
+        return Guidance(accuracy / 10, jnp.zeros_like(self.survey.data))
+
+    def measure(self, iterate: Iterate) -> Verdict:
+        """The verdict on an iterate in the user's units, before any close look."""
+        form, tol, no = self.form, self.loosest_tol(), jnp.array(False)
         if self.criterion == "product":
             x, w = form.project(iterate.x, iterate.w)
             residual = norm(form.mismatch(Iterate(x, w, iterate.value)), form.box.product(x, w).r)
-            return Verdict(x, w, finite_or(residual, jnp.inf), self._product_tol())
-        x, w, value = settled = form.settle(iterate)
-        mismatch = form.settled_mismatch(settled)
-        errors = jnp.abs(form.box.natural(x, w))
-        errors = errors if mismatch is None else jnp.maximum(errors, jnp.abs(mismatch))
-        # An infinite w would pass for a slack one.
-        residual = largest(jnp.where(jnp.isfinite(value + x + w), errors, jnp.inf))
+            return Verdict(x, w, finite_or(residual, jnp.inf), tol, no)
+        settled = form.settle(iterate)
+        residual = largest(row_errors(form, settled))
+        if self.tol is None:
+            tol = jnp.where(residual > tol, tol, jnp.where(residual > 0, residual / 2, -1))
+        return Verdict(settled.x, settled.w, residual, tol, no)
+
+    def judge(
+        self,
+        form: Form,
+        iterate: Iterate,
+        guidance: Guidance,
+        seed: Count,
+        *,
+        to_beat: Scalar,
+        is_last: Flag,
+        can_run_away: bool,
+    ) -> Judgement:
+        """Judge an iterate of the scaled `form`. Its residual has stopped falling at `to_beat`."""
+        verdict, settled = self.measure(form.iterate_to_user(iterate)), form.settle(iterate)
+        # A close look costs a few evaluations, so it waits until it can change the outcome.
         if self.tol is not None:
-            return Verdict(x, w, residual, self.tol)
-        gauge = self.gauge
-        assert gauge is not None
-        tol, loosest = _relative_tol(x) * gauge.scale, _ceiling(gauge)
-        if form.is_affine and len(gauge.lengths) == 1:
-            terms = gauge.data_scale + gauge.scale * largest(x) / gauge.lengths[0]
-            loosest = jnp.fmin(loosest, jnp.maximum(tol, 4 * _ROUNDING * epsilon(x) * terms))
-        # The test of each row costs a product or two, so it waits until it can be passed.
-        tol = when(residual <= loosest, lambda _: self._default_tol(settled, residual), tol)
-        return Verdict(x, w, residual, tol)
-
-    def distrust(self, verdict: Verdict) -> Verdict:
-        """Withdraw a pass that rounding may have granted, by raising the residual to its error.
-
-        On a problem with no solution, a singular system can throw x so far that the data
-        rounds away beside it, and the computed residual may then be zero by chance.
-        """
-        form, (x, w, residual, tol) = self.form, verdict
-
-        def with_rounding(residual: Scalar) -> Scalar:
-            errors = epsilon(x) * form.function_jacobian(x, w).matrix(x, w).row_sizes()
-            # A row that is slack by more than its error decides nothing.
-            error = largest(jnp.where(jnp.abs(form.defined(0 * x, w)) > 4 * errors, 0, errors))
-            data = largest(form.evaluate(form.box.clip(0 * x), 0 * w).value)
-            if form.swapped is not None:
-                data = jnp.maximum(data, largest(jnp.where(form.swapped, x, 0)))
-            drowned = (error > 100 * tol) & (error > 1e-3 * positive_or(data, jnp.inf))
-            return jnp.where(drowned, error, residual)
-
-        return verdict._replace(residual=when(residual <= tol, with_rounding, residual))
-
-    def _product_tol(self) -> Scalar:
-        if self.tol is not None:
-            return self.tol
-        assert self.gauge is not None
-        scale = self.gauge.scale
-        return by_precision(scale, double=1e-6, single=1e-4) * jnp.minimum(scale, 1)
-
-    def _default_tol(self, settled: Iterate, residual: Scalar) -> Scalar:
-        """A fixed share of the problem's scale, tightened while a smaller row or unknown is off.
-
-        One number must serve x and w, whose units can differ by many orders. So each gets its own
-        allowance, and the tolerance drops to the smallest allowance that is exceeded.
-        """
-        assert self.gauge is not None
-        form, (x, w, _) = self.form, settled
-        relative, mismatch = _relative_tol(x), form.settled_mismatch(settled)
-        gauge, x_size, w_size, terms, row_limit = measure_neighbourhood(form, self.gauge, settled)
-        if form.is_affine:
-            own_scale = positive_or(10 * terms + gauge.offsets, jnp.inf)
+            is_due = jnp.where(verdict.residual <= verdict.tol, can_run_away, is_last)
         else:
-            # Slopes vanish at a multiple root, which Newton's method nears only linearly.
-            floor = by_precision(x, double=1e-6, single=1e-2) * gauge.least_scale
-            own_scale = jnp.minimum(jnp.fmax(100 * terms, floor), row_limit)
-        rounding = jnp.fmin(_ROUNDING * epsilon(x) * (terms + gauge.offsets), _ceiling(gauge))
-        row_slack = jnp.maximum(relative * jnp.minimum(gauge.scale, own_scale), rounding)
-        x_slack, w_slack = (relative * jnp.fmin(gauge.scale, size) for size in (x_size, w_size))
-        if form.is_explicit:
-            x_slack, w_slack = form.swap(form.swap(x_slack, w_slack)[0], row_slack)
-        elif form.free_rows is not None:
-            w_slack = jnp.where(form.free_rows, row_slack, w_slack)
-        violated = form.box.violated(x, w, x_slack, w_slack)
-        exceeded = jnp.where(violated, jnp.minimum(x_slack, w_slack), jnp.inf)
-        if mismatch is not None:
-            exceeded = jnp.where(jnp.abs(mismatch) > row_slack, row_slack, exceeded)
-        loosest = jnp.maximum(relative * gauge.scale, jnp.max(rounding, initial=0))
-        tol = jnp.min(exceeded, initial=jnp.inf).clip(max=loosest)
-        is_hidden = hides_an_error(form, gauge, settled, rounding)
-        return jnp.where(is_hidden, jnp.minimum(tol, residual / 2), tol)
+            is_falling = verdict.residual < 0.9 * to_beat
+            near = jnp.where(is_falling, 30 * share_of_terms(iterate.x), _ceiling(iterate.x))
+            is_near = largest(row_errors(form, settled)) <= near * self._data_size(form, settled)
+            is_due = is_last | is_near
 
-    def is_rounding_error(self, verdict: Verdict) -> Flag:
-        """Whether the residual is no larger than rounding in the function's own terms."""
-        x, w = verdict.x, verdict.w
-        jitter = probe(x, 0)
-        terms = self.form.function_jacobian(x, w).product(jitter * x, jitter * w)
-        size = norm(terms) if self.criterion == "product" else largest(terms)
-        level = 2 * _ROUNDING * epsilon(x) * finite_or(size, 0)
-        # Iterates that run away from an unsolvable problem drown in rounding too.
-        gauge = measure_gauge(self.form, x) if self.gauge is None else self.gauge
-        near = by_precision(x, double=1e-5, single=1e-1) * gauge.data_scale
-        is_near = verdict.residual <= jnp.minimum(level, near)
-        constraints = self.form.constraints
-        if constraints is None:
-            return is_near
-        # So do an infeasible problem's multipliers, but no constraint reads them.
-        error, extent = (
-            largest(jnp.where(constraints, v, 0))
-            for v in (self.form.violation(Iterate(x, w, w)), jnp.abs(terms) + gauge.offsets)
+        def look_closely(judgement: Judgement) -> Judgement:
+            exact = self._made_exact(form, settled, guidance.noise)
+            x, w = exact[:2] if self.tol is None else verdict[:2]
+            size = self._data_size(form, settled)
+            assess = functools.partial(self._assess, form, exact, size, verdict)
+            found = assess_terms(self.form, x, w, seed, assess)
+            return found._replace(guidance=guidance) if self.tol is not None else found
+
+        is_due = is_due & (verdict.residual < jnp.inf)
+        return when(is_due, look_closely, Judgement(verdict, guidance, jnp.array(False)))
+
+    def _data_size(self, form: Form, settled: Iterate) -> Scalar:
+        """The largest constant, or bound that holds its unknown, in the scaled form's units."""
+        x, w, _ = settled
+        bounds = jnp.where(form.box.is_held(x, w), form.box.clip(x), 0)
+        return positive_or(
+            largest(jnp.maximum(self.survey.data / _row_units(form), jnp.abs(bounds))), jnp.inf
         )
-        return is_near & (error <= by_precision(x, double=1e-5, single=1e-2) * extent)
+
+    def _made_exact(
+        self, form: Form, settled: Iterate, noise: Vector | None
+    ) -> tuple[Vector, Vector, Mask]:
+        """The user's point with each pair's lesser member gone, and which x are held."""
+        (x, w, _), box = settled, self.form.box
+        pushes = w if noise is None else jnp.where(_read_w(form) | (jnp.abs(w) > noise), w, 0)
+        held = form.box.is_held(x, pushes)
+        at_lower = x - form.box.lower <= pushes
+        x, w = form.to_user(x, w)
+        on_bound = jnp.where(held, jnp.where(at_lower, box.lower, box.upper), box.clip(x))
+        exact = on_bound, jnp.where(held, box.multiplier_box(w).clip(w), 0)
+        # If the origin is a solution, then near it every term vanishes along with the error.
+        reach = share_of_terms(x) ** 0.5 * jnp.minimum(self.survey.extent, 1)
+        vanishes = jnp.all(self.survey.constants == 0) & (largest(x) <= reach)
+        exact = select(vanishes, (box.clip(0 * x), 0 * w), exact)
+        if box.smoothing is not None:
+            return *select(box.smoothing > 0, (x, w), exact), held & ~(box.smoothing > 0)
+        return *exact, held
+
+    def _assess(
+        self,
+        scaled: Form,
+        exact: tuple[Vector, Vector, Mask],
+        data_size: Scalar,
+        before: Verdict,
+        terms: Terms,
+    ) -> tuple[Count, Judgement]:
+        form, units, (x, w, held) = self.form, _row_units(scaled), exact
+        settled, ceiling = form.settle(terms.point), _ceiling(x) * data_size
+        value, residual = settled.value, largest(row_errors(form, settled))
+        # A row that is slack by more than its rounding error decides nothing.
+        slack = form.defined(jnp.minimum(value - form.box.lower, form.box.upper - value), value)
+        is_slack = (held != _read_w(form)) & (jnp.abs(slack) > 4 * terms.rounding)
+        rounding = jnp.where(is_slack & form.is_explicit, 0, terms.rounding)
+        blur = largest(rounding / units)
+
+        if self.tol is not None:
+            errors, allowed = row_errors(form, settled), self.tol
+            is_drowned = (blur > 1e-2 * data_size) & (largest(rounding) > 1e3 * self.tol)
+            raised = jnp.maximum(before.residual, jnp.where(is_drowned, largest(rounding), 0))
+            verdict, guidance = before._replace(residual=raised), Guidance(self.tol, None)
+            failing = count(0)
+        else:
+            errors = jnp.abs(_unexcused(form, x, w, value))
+            bounds = jnp.where(held & _read_w(form), jnp.abs(x), 0)
+            constants = jnp.maximum(self.survey.constants, bounds)
+            own = jnp.maximum(terms.share, rounding)
+            # Without a constant, all of a row's terms may vanish at the solution.
+            sizes = (own + share_of_terms(x) * jnp.abs(value)) / units
+            least = finite_or(jnp.min(jnp.where(constants == 0, jnp.inf, sizes)), 0)
+            own = jnp.maximum(own, by_precision(x, double=1e-3, single=0.1) * least * units)
+            tol = share_of_terms(x) * positive_or(largest(finite_or(constants, 0)), jnp.inf)
+            tol = jnp.minimum(tol, 16 * largest(own))
+            allowed = jnp.minimum(jnp.minimum(own, jnp.maximum(tol, rounding)), ceiling * units)
+            if form.swapped is not None:
+                allowed = _within_objective(form, self.survey, x, w, errors, allowed, rounding)
+            is_off = ~(errors <= allowed)
+            failing = count(jnp.sum(is_off))
+            is_drowned = (failing == 0) & (blur > ceiling)
+            is_exact = jnp.all(terms.point.x == x)
+            passed = Verdict(*settled[:2], residual, jnp.maximum(tol, residual), is_exact)
+            raised = jnp.maximum(before.residual, jnp.where(is_drowned, largest(rounding), 0))
+            failed = before._replace(residual=raised, tol=jnp.minimum(tol, raised / 2))
+            failed = failed._replace(tol=jnp.where(raised > 0, failed.tol, -1))
+            verdict = select((failing == 0) & ~is_drowned & (residual < jnp.inf), passed, failed)
+            accuracy = jnp.min(jnp.where(is_off, allowed / units, jnp.inf), initial=jnp.inf)
+            guidance = Guidance(
+                finite_or(accuracy, 0), jnp.minimum(rounding, allowed) / (4 * units)
+            )
+
+        is_blurred = jnp.all(errors <= jnp.maximum(allowed, 4 * rounding))
+        is_near = largest(errors / units) <= 100 * ceiling
+        return failing, Judgement(verdict, guidance, is_blurred & is_near & (blur <= data_size))
+
+
+def _read_w(form: Form) -> ArrayLike:
+    return False if form.swapped is None else form.swapped
+
+
+def _unexcused(form: Form, x: Vector, w: Vector, value: Vector) -> Vector:
+    """By how much each row's value would have to change, at a point whose pairs are exact."""
+    box = form.box
+    errors = form.violation(Iterate(x, value, value))
+    if form.swapped is not None:
+        from_bound = value - jnp.where(w == 0, box.clip(value), box.faced(w))
+        errors = jnp.where(form.swapped, from_bound, value)
+    if box.smoothing is None:
+        return errors
+    settled = form.settle(Iterate(x, w, value))
+    r, a, b = box.product(*settled[:2])
+    blur = share_of_terms(x) * jnp.abs(a * b) + rounding_of_terms(x) * jnp.abs(a * settled.x)
+    off_path = jnp.where(jnp.abs(r) <= blur, 0, jnp.abs(r / form.swap(a, b)[1]))
+    off_path = off_path if form.is_explicit else jnp.maximum(off_path, jnp.abs(value))
+    return jnp.where(box.smoothing > 0, off_path, errors)
+
+
+def _within_objective(
+    form: Form,
+    survey: Survey,
+    x: Vector,
+    w: Vector,
+    errors: Vector,
+    allowed: Vector,
+    rounding: Vector,
+) -> Vector:
+    """A QP's constraint errors cost their multipliers times as much, and those can be huge."""
+    assert form.swapped is not None
+    cost = jnp.sum(jnp.where(form.swapped & (errors > rounding), errors * jnp.abs(w), 0))
+    # At a solution xᵀPx = −qᵀx − yᵀAx, so these terms give the objective's size.
+    size = jnp.sum(jnp.abs(x) * jnp.where(form.swapped, jnp.abs(w), survey.constants))
+    is_dear = cost > 20 * share_of_terms(x) * size
+    return jnp.where(is_dear & form.swapped & (w != 0), jnp.minimum(allowed, rounding), allowed)

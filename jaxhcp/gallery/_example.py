@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._backend.arrays import Scalar
+from .._backend.arrays import Scalar, is_traced
 from .._backend.settings import real_setting
 from .._problems.base import Problem
-from .._solution import Point, is_traced
+from .._solution import Point
 
 
 class Example(NamedTuple):

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._backend.arrays import Scalar, Vector
+from .._backend.arrays import Scalar, Vector, is_traced
 from .._backend.settings import integer_setting
 from .._problems.matrix_kinds import LCP
-from .._solution import is_traced
 from ._example import Example, parameter
 from ._stencils import neighbour
 from ._stepping import march

@@ -1,112 +1,54 @@
 """The matrix-free default: conjugate gradients where they apply, and BiCGStab otherwise."""
 
+import math
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._backend.arrays import (
-    Count,
-    Flag,
-    Scalar,
-    Vector,
-    computed_once,
-    count,
-    dot,
-    explicit_closure,
-    finite_or,
-    norm,
-    probe,
-    when,
-)
-from .._core.form import Form, Jacobian
+from .._backend.arrays import Count, Flag, Scalar, Vector, any_member, count, dot, finite_or, when
+from .._core.form import Jacobian
 from .._core.matrices import FunctionMatrix, Matrix
 from ._bicgstab import BiCGStab
-from ._gmres import GMRES
-from ._iterative import Iterative
-from ._system import Inverse, LinearSolver, Site
+from ._system import Inverse, Site
 
 _MOST_CG_STEPS = 20_000
 
 
 class Adaptive(BiCGStab):
-    """A system that defeats both goes to `rescue`, if there is one."""
+    """If `impatient`, a system that is slow to solve gives NaN, so that a factorisation gets it."""
 
-    is_symmetric: Flag | None
-    rescue: LinearSolver | None
+    impatient: bool
 
-    def __init__(self, rescue: LinearSolver | None = None) -> None:
+    def __init__(self, impatient: bool = False) -> None:
         super().__init__()
-        self.is_symmetric, self.rescue = None, rescue
+        self.impatient = impatient
 
-    def _for_fallbacks(self) -> "Adaptive":
-        # BiCGStab breaks down where the Jacobian is mostly skew, as in a game or a KKT system.
-        return Adaptive(self.rescue or GMRES(restart=20))
+    def _step_limit(self, rhs: Vector) -> int:
+        # A Laplacian on a plane grid takes a few √n steps, and its factors would cost more.
+        return 60 + 4 * math.isqrt(rhs.size) if self.impatient else super()._step_limit(rhs)
 
-    def _suited_to(self, form: Form, x: Vector, w: Vector) -> "Adaptive":
-        if not form.is_explicit or form.swapped is not None:
-            return self
-        product = form.function_jacobian(x, w).product
-        # For a symmetric J, vᵀJ(Jv) = ‖Jv‖², and otherwise it falls short by the skew part.
-        v = probe(x, 0)
-        image = computed_once(product(v, v))
-        size = dot(image, image)
-        returned = jnp.sum(computed_once(v * product(image, image)))
-        is_symmetric = jnp.abs(returned - size) < 1e-4 * size
-        return eqx.tree_at(
-            lambda s: s.is_symmetric, self, is_symmetric, is_leaf=lambda v: v is None
-        )
+    def _outcome(self, u: Vector, has_converged: Flag) -> Vector:
+        return jnp.where(has_converged, u, jnp.nan) if self.impatient else u
 
     def _prepare(self, matrix: Matrix, site: Site) -> Inverse:
-        is_symmetric = self.is_symmetric
-        if is_symmetric is None:
-            return self._general(matrix, site)
+        if not site.form.is_explicit or site.form.constraints is not None:
+            return super()._prepare(matrix, site)
         factored = _Factored.at(site)
         # In this form the fallback needs no vectors written out for it alone.
-        general = self._general(FunctionMatrix(factored.product, site.x), site)
+        general = super()._prepare(FunctionMatrix(factored.product, site.x), site)
+        limit = min(_MOST_CG_STEPS, 4 * site.x.size + 20)
+        limit = self._step_limit(site.x) if self.impatient else limit
 
         def inverse(rhs: Vector, atol: Scalar, transposed: bool = False) -> tuple[Vector, Count]:
             if transposed:
                 return general(rhs, atol, True)
-            u, steps, converged = _conjugate_gradients(
-                factored, rhs, jnp.where(is_symmetric, atol, jnp.inf), site.needs_dw
-            )
-            converged = converged & is_symmetric
+            u, steps, converged = _conjugate_gradients(factored, rhs, atol, limit, site.needs_dw)
             bound = jnp.where(converged, jnp.inf, atol)
             u, more = when(~converged, lambda _: general(rhs, bound), (u, count(0)))
             return u, steps + more
 
         return inverse
-
-    def _general(self, matrix: Matrix, site: Site) -> Inverse:
-        inverse = super()._prepare(matrix, site)
-        return inverse if self.rescue is None else _rescued(inverse, self.rescue, matrix, site)
-
-
-def _rescued(iterative: Inverse, rescue: LinearSolver, matrix: Matrix, site: Site) -> Inverse:
-    def inverse(rhs: Vector, atol: Scalar, transposed: bool = False) -> tuple[Vector, Count]:
-        operator = matrix.transpose() if transposed else matrix
-        u, steps = iterative(rhs, atol, transposed)
-        failed = ~(norm(operator @ u - rhs) <= 2 * atol) & (atol < jnp.inf)
-
-        def solve_again(_: tuple[Vector, Count]) -> tuple[Vector, Count]:
-            # A factorisation needs a flat vector, but a flattened grid may lose its sharding.
-            shape = u.shape if isinstance(rescue, Iterative) else (u.size,)
-            reshaped = FunctionMatrix(
-                lambda v: (operator @ v.reshape(u.shape)).reshape(shape), u.reshape(shape)
-            )
-            again, more = rescue._prepare(reshaped, site)(rhs.reshape(shape), atol)
-            return again.reshape(u.shape), steps + more
-
-        # Member by member, or else a large batch would reserve room for a matrix each.
-        closure = explicit_closure(lambda: when(failed, solve_again, (u, steps)))
-        arrays, rest = eqx.partition(closure, eqx.is_array)
-        one_by_one = jax.custom_batching.sequential_vmap(lambda arrays: eqx.combine(arrays, rest)())
-        return when(failed, lambda _: one_by_one(arrays), (u, steps))
-
-    return inverse
 
 
 class _Factored(NamedTuple):
@@ -119,7 +61,7 @@ class _Factored(NamedTuple):
     @staticmethod
     def at(site: Site) -> "_Factored":
         return _Factored(
-            site.form.function_jacobian(site.x, site.w),
+            site.form.function_jacobian(),
             jnp.sqrt(jnp.maximum(site.b, 0)),
             site.a + site.proximal * site.b,
         )
@@ -138,18 +80,17 @@ class _State(NamedTuple):
     rho: Scalar
     beta: Scalar
     k: Count
-    is_definite: Flag
+    applies: Flag
 
 
 def _conjugate_gradients(
-    matrix: _Factored, rhs: Vector, atol: Scalar, needs_dw: bool
+    matrix: _Factored, rhs: Vector, atol: Scalar, limit: int, needs_dw: bool
 ) -> tuple[Vector, Count, Flag]:
     """Solve for u by way of the unknown √b∘u, for which the system is symmetric."""
     slope, root, diagonal = matrix.slope, matrix.root, matrix.diagonal
-    limit = min(_MOST_CG_STEPS, 4 * rhs.size + 20)
 
     def goes_on(state: _State) -> Flag:
-        return (state.rho > atol**2) & state.is_definite & (state.k < limit)
+        return (state.rho > atol**2) & state.applies & (state.k < limit)
 
     def step(state: _State) -> _State:
         p = state.r + state.beta * state.p
@@ -157,7 +98,13 @@ def _conjugate_gradients(
         alpha = finite_or(state.rho / dot(p, v), 0)
         r = state.r - alpha * v
         rho = dot(r, r)
-        return _State(state.u + alpha * p, r, p, rho, rho / state.rho, state.k + 1, alpha > 0)
+        # The third residual is orthogonal to the first only if the matrix is symmetric.
+        overlap = lax.cond(
+            any_member(state.k == 1), lambda: dot(r, root * rhs), lambda: jnp.zeros_like(rho)
+        )
+        is_symmetric = (state.k != 1) | (overlap**2 <= 1e-5 * rho * first.rho)
+        applies = (alpha > 0) & is_symmetric
+        return _State(state.u + alpha * p, r, p, rho, rho / state.rho, state.k + 1, applies)
 
     zero, r = jnp.zeros_like(rhs), root * rhs
     rho = dot(r, r)

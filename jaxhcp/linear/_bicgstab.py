@@ -1,12 +1,24 @@
 """BiCGStab (van der Vorst 1992), which keeps few vectors and converges smoothly."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from .._backend.arrays import Count, Scalar, Vector, computed_once, count, dot, finite_or, select
+from .._backend.arrays import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    computed_once,
+    count,
+    dot,
+    finite_or,
+    select,
+)
 from ._iterative import Iterative, Linear
 
 
@@ -40,18 +52,27 @@ class BiCGStab(Iterative):
             in_time = state.k < jnp.minimum(state.deadline, self._step_limit(rhs))
             return (state.error_squared > atol**2) & unbroken & in_time
 
+        def half_step(p: Vector, rho: Scalar, carry: tuple, is_first: Flag) -> tuple[tuple, Scalar]:
+            """Along p as BiCG would, and then along r to the least residual."""
+            u, r, v = carry
+            direction = precondition(jnp.where(is_first, p, r))
+            image = computed_once(product(direction))
+            along = dot(jnp.where(is_first, rhs, image), image)
+            # A coefficient that breaks down becomes zero, which keeps u and ends the loop.
+            length = finite_or(jnp.where(is_first, rho, dot(image, r)) / along, 0)
+            moved = u + length * direction, r - length * image
+            return (*moved, jnp.where(is_first, image, v)), length
+
         def step(state: _State) -> _State:
             # With the direction first, every vector is updated in place.
             p = state.r + state.beta * (state.p - state.omega * state.v)
-            p_hat = precondition(p)
-            v = computed_once(product(p_hat))
-            # A coefficient that breaks down becomes zero, which keeps u and ends the loop.
-            alpha = finite_or(state.rho / dot(rhs, v), 0)
-            s = state.r - alpha * v
-            s_hat = precondition(s)
-            t = computed_once(product(s_hat))
-            omega = finite_or(dot(t, s) / dot(t, t), 0)
-            u, r = state.u + alpha * p_hat + omega * s_hat, s - omega * t
+            # One call site for both products. A preconditioner is then compiled once, too.
+            (u, r, v), (alpha, omega) = lax.scan(
+                functools.partial(half_step, p, state.rho),
+                (state.u, state.r, state.v),
+                np.array([True, False]),
+                unroll=self.preconditioner is None,
+            )
             rho = jnp.where((alpha == 0) | (omega == 0), 0, dot(rhs, r))
             beta = finite_or(rho / state.rho * alpha / omega, 0)
             error_squared = dot(r, r)
@@ -70,4 +91,7 @@ class BiCGStab(Iterative):
             zero, rhs, zero, zero, size, nought, nought, size, size, count(0), count(patience)
         )
         last = lax.while_loop(goes_on, step, first)
-        return last.u, last.k
+        return self._outcome(last.u, last.error_squared <= atol**2), last.k
+
+    def _outcome(self, u: Vector, has_converged: Flag) -> Vector:
+        return u

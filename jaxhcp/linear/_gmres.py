@@ -60,12 +60,10 @@ class GMRES(Iterative):
 
         def run_cycle(cycle: _Cycle) -> _Cycle:
             most = jnp.where(goes_on(cycle), jnp.minimum(restart, limit - cycle.k), 0)
-            change, steps = _minimise(
+            change, r, steps = _minimise(
                 lambda v: product(precondition(v)), cycle.r, cycle.error, atol, restart, most
             )
-            u = cycle.u + precondition(change)
-            r = rhs - product(u)
-            error = norm(r)
+            u, error = cycle.u + precondition(change), norm(r)
             kept = select(error < cycle.error, (u, r, error), (cycle.u, cycle.r, cycle.error))
             return _Cycle(*kept, cycle.k + steps, error < 0.999 * cycle.error)
 
@@ -76,8 +74,8 @@ class GMRES(Iterative):
 
 def _minimise(
     product: Linear, r: Vector, error: Scalar, atol: Scalar, restart: int, most: Count
-) -> tuple[Vector, Count]:
-    """The vector of the Krylov space of r whose product is nearest to r."""
+) -> tuple[Vector, Vector, Count]:
+    """The vector of the Krylov space of r whose product is nearest to r, and what is left of r."""
 
     def goes_on(state: _Arnoldi) -> Flag:
         remaining = error * jnp.abs(state.rotations[state.size, 0])
@@ -120,7 +118,12 @@ def _minimise(
     last = lax.while_loop(goes_on, extend, first)
     target = jnp.where(jnp.arange(restart) < last.size, error * last.rotations[:restart, 0], 0)
     weights = lapack.solve_triangular(last.triangle, target)
-    change = lax.fori_loop(
-        0, last.size, lambda i, total: total + weights[i] * last.basis[i], jnp.zeros_like(r)
-    )
-    return change, jnp.maximum(last.size, 1)
+    left = last.rotations[last.size]
+
+    def combined(weights: Array, size: Count) -> Vector:
+        return lax.fori_loop(
+            0, size, lambda i, total: total + weights[i] * last.basis[i], jnp.zeros_like(r)
+        )
+
+    remainder = combined(error * left[0] * left, last.size + 1)
+    return combined(weights, last.size), remainder, jnp.maximum(last.size, 1)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -22,6 +22,8 @@ class Iterative(LinearSolver):
 
     preconditioner: Any
     max_steps: int
+
+    _is_direct: ClassVar[bool] = False
 
     def __init__(self, *, preconditioner: Any = None, max_steps: int = 2000) -> None:
         self.preconditioner = preconditioner_setting(preconditioner)

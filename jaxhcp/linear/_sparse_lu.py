@@ -1,4 +1,4 @@
-"""Sparse direct solves, on the host."""
+"""Sparse direct solves."""
 
 import functools
 from typing import Any
@@ -7,20 +7,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._backend.arrays import Count, Scalar, Vector, count
-from .._core.form import Affine
-from .._core.layout import Posed
-from .._core.matrices import DenseMatrix, FunctionMatrix, Matrix, SparseMatrix
-from . import _superlu
-from ._pattern import Pattern, detect_pattern
+from .._backend.arrays import Count, Scalar, Vector, all_finite, count
+from .._backend.host import on_host
+from .._core.form import Form
+from .._core.matrices import Approximated, DenseMatrix, FunctionMatrix, Matrix, SparseMatrix
+from .._sparsity import host_lu
+from ._dense import Dense
+from ._gmres import GMRES
+from ._structure import Pattern, Structure, structure_at_run_time
 from ._system import Inverse, LinearSolver, Site
+
+# Without a host, a matrix of up to this order is factorised as a dense one.
+_LARGEST_AS_DENSE = 3000
 
 
 class SparseLU(LinearSolver):
-    """Sparse LU factorisation by SciPy's SuperLU, through a host callback.
+    """Sparse LU factorisation, through a host callback.
 
-    Stored matrices bring their own pattern. For a function, `pattern` is a square matrix that is
-    nonzero wherever the Jacobian can be; without it, the `sparsity` extra detects one.
+    Stored matrices bring their own pattern, and a function's is detected. Or give `pattern`, a
+    square matrix that is nonzero where the Jacobian is. Entries that it misses cost only time.
     """
 
     pattern: Pattern | None = eqx.field(static=True)
@@ -30,48 +35,88 @@ class SparseLU(LinearSolver):
             pattern if pattern is None or isinstance(pattern, Pattern) else Pattern(pattern)
         )
 
-    def _bind(self, posed: Posed) -> "SparseLU":
-        function = posed.form.function
-        if isinstance(function, Affine) and not isinstance(function.blocks[0], FunctionMatrix):
-            return self
-        pattern = self.pattern or detect_pattern(posed)
-        if pattern.size != posed.x.size:
-            raise ValueError(
-                f"pattern must have shape ({posed.x.size}, {posed.x.size}), a row and a column "
-                f"for each unknown, but has shape ({pattern.size}, {pattern.size})."
-            )
-        return SparseLU(pattern=pattern)
+    def _prepare(self, matrix: Matrix, site: Site) -> Inverse:
+        return Structured(None)._prepare(matrix, site)
 
-    def _store(self, matrix: Matrix) -> SparseMatrix:
-        if isinstance(matrix, SparseMatrix):
-            return matrix
+
+class Structured(LinearSolver):
+    """`SparseLU` for one problem. A function's matrices need a `structure`.
+
+    Unless that `is_exact`, the factors only precondition the true operator. If `is_portable`, a
+    program that is exported, or is not for a CPU, does without the host.
+    """
+
+    structure: Structure | None
+    is_exact: bool = True
+    is_portable: bool = False
+    is_deferred: bool = False
+
+    def _suited_to(self, form: Form, like: Vector) -> "Structured":
+        if not self.is_deferred:
+            return self
+        return Structured(structure_at_run_time(form, like), False, self.is_portable)
+
+    def _store(self, matrix: Matrix) -> Matrix:
         if isinstance(matrix, DenseMatrix):
             return matrix.to_sparse()
-        assert isinstance(matrix, FunctionMatrix)
-        assert self.pattern is not None
-        colours, dtype, n = jnp.asarray(self.pattern.colours), matrix.like.dtype, self.pattern.size
-        # Columns of one colour share no row, so one product gives all of their entries.
-        images = jax.lax.map(
-            lambda colour: matrix @ (colours == colour).astype(dtype),
-            jnp.arange(self.pattern.colours.max() + 1, dtype=jnp.int32),
-        )
-        rows, columns = jnp.asarray(self.pattern.rows), jnp.asarray(self.pattern.columns)
-        return SparseMatrix(rows, columns, images[colours[columns], rows], (n, n))
+        if not isinstance(matrix, FunctionMatrix):
+            return matrix
+        assert self.structure is not None
+        stored = self.structure.read(matrix, matrix.like)
+        return stored if self.is_exact else Approximated(matrix, stored)
 
     def _prepare(self, matrix: Matrix, site: Site) -> Inverse:
-        stored = self._store(matrix)
+        matrix = self._store(matrix)
+        if isinstance(matrix, SparseMatrix):
+            return self._factorised(matrix, site)
+        assert isinstance(matrix, Approximated)
+        assert isinstance(matrix.stored, SparseMatrix)
+        assert self.structure is not None
+        rough, has_pattern = self._factorised(matrix.stored, site), self.structure.colours[0] >= 0
 
         def inverse(rhs: Vector, atol: Scalar, transposed: bool = False) -> tuple[Vector, Count]:
-            u = jax.pure_callback(
-                functools.partial(_superlu.solve, transposed=transposed),
-                jax.ShapeDtypeStruct(rhs.shape, rhs.dtype),
-                stored.rows,
-                stored.columns,
-                stored.values,
-                rhs,
-                atol,
-                vmap_method="sequential",
-            )
-            return u, count(1)
+            def precondition(v: Vector) -> Vector:
+                u = rough(v, jnp.where(has_pattern, jnp.zeros_like(atol), jnp.inf), transposed)[0]
+                return jnp.where(has_pattern & all_finite(u), u, v)
+
+            operator = matrix.operator.transpose() if transposed else matrix.operator
+            # A step or two more make the solve as good as a direct one, if the pattern is right.
+            return GMRES(restart=20)._iterate(operator.__matmul__, precondition, rhs, 1e-3 * atol)
 
         return inverse
+
+    def _factorised(self, matrix: SparseMatrix, site: Site) -> Inverse:
+        weights = _symmetry_weights(site, matrix)
+
+        def inverse(rhs: Vector, atol: Scalar, transposed: bool = False) -> tuple[Vector, Count]:
+            def by_host(
+                rows: Any, columns: Any, values: Any, rhs: Any, atol: Any, weights: Any
+            ) -> Any:
+                return host_lu.solve(
+                    rows, columns, values, rhs, atol, transposed=transposed, weights=weights
+                )
+
+            otherwise = functools.partial(_in_program, transposed) if self.is_portable else None
+            arrays = matrix.rows, matrix.columns, matrix.values, rhs, atol, weights
+            like = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
+            return on_host(by_host, like, *arrays, otherwise=otherwise), count(1)
+
+        return inverse
+
+
+def _symmetry_weights(site: Site, matrix: SparseMatrix) -> Vector | None:
+    """What to divide the columns of a QP's matrix by to make it symmetric."""
+    form = site.form
+    if form.swapped is None or matrix.shape[0] != site.x.size:
+        return None
+    (columns,) = form.inputs(*form.to_user(site.b, -site.a))
+    rows = 1 if form.units is None else form.units.rows
+    return jnp.where(form.swapped, -columns, columns) * rows
+
+
+def _in_program(
+    transposed: bool, rows: Any, columns: Any, values: Any, rhs: Vector, atol: Scalar, _: Any
+) -> Vector:
+    matrix = SparseMatrix(rows, columns, values, (rhs.size, rhs.size))
+    linear = Dense() if rhs.size <= _LARGEST_AS_DENSE else GMRES()
+    return linear._prepare(matrix, None)(rhs, atol, transposed)[0]  # type: ignore[arg-type]

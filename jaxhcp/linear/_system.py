@@ -8,7 +8,7 @@ meet the second block exactly. That leaves (Hₓ diag(b) − H_w diag(a)) u = rh
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -39,16 +39,15 @@ class Inverse(Protocol):
 
 
 class LinearSolver(eqx.Module):
+    # Whether a solve is as accurate as rounding allows, and costs the same however hard it is.
+    _is_direct: ClassVar[bool] = True
+
     def _bind(self, posed: Posed) -> "LinearSolver":
         """Check that this solver suits the problem, and do the work that no step need repeat."""
         return self
 
-    def _suited_to(self, form: Form, x: Vector, w: Vector) -> "LinearSolver":
-        """This solver, given what it can learn about the Jacobian once for a whole run."""
-        return self
-
-    def _for_fallbacks(self) -> "LinearSolver":
-        """What to use in place of this solver once a first attempt has failed."""
+    def _suited_to(self, form: Form, like: Vector) -> "LinearSolver":
+        """This solver, after the work that is wasted unless it is used."""
         return self
 
     def _store(self, matrix: Matrix) -> Matrix:
@@ -104,7 +103,7 @@ class PairSystem:
             self._per_length = inverse / (a * a + b * b)
         self.site = Site(form, *point, a, b, 0.0 if proximal is None else proximal, needs_dw)
         self._proximal = proximal
-        self.jacobian = form.jacobian(*point) if jacobian is None else jacobian
+        self.jacobian = form.jacobian() if jacobian is None else jacobian
         self.matrix = self.jacobian.matrix(*self.shifted(self.site.b, -self.site.a))
 
     def shifted(self, dx: Vector, dw: Vector) -> tuple[Vector, Vector]:

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._backend.arrays import is_traced
 from .._backend.settings import instance_setting
-from .._solution import Solution, is_traced
+from .._solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

@@ -1,0 +1,1 @@
+"""Every choice that the default solver makes."""

@@ -1,0 +1,127 @@
+"""The default solver's plan: the fastest method that suits the problem, and then the fallbacks."""
+
+import enum
+from typing import ClassVar, NamedTuple
+
+from .._core.form import Affine, Form
+from .._core.matrices import DenseMatrix
+from .._core.scaling import row_units, ruiz_units, uniform_units
+from .._methods.active_set import ActiveSet
+from .._methods.base import Method, ScaledSolver, Solver
+from .._methods.driver import Scaling
+from .._methods.interior_point import InteriorPoint
+from .._methods.pivoting import Pivoting
+from .._methods.projected_gradient import ProjectedGradient
+from .._methods.semismooth import Semismooth
+from ..linear import Dense
+from ..linear._elimination import TINY, Elimination
+from ..linear._system import LinearSolver
+
+
+class Auto(ScaledSolver):
+    """Scales the problem, starts with the fastest method for its kind, and falls back on a stall.
+
+    Without `linear`, it picks dense, sparse or matrix-free linear algebra by the problem's
+    structure.
+    """
+
+    _default_max_steps: ClassVar[int] = 1500
+    __init__ = ScaledSolver.__init__  # else type checkers make one from the fields
+
+
+class From(enum.IntEnum):
+    """Where an attempt starts."""
+
+    START = 0
+    BEST = 1
+    LAST = 2  # where the previous attempt ended
+    NEUTRAL = 3  # at `size` from the bounds
+    RANDOM = 4  # at about `size` from the bounds
+
+
+class Attempt(NamedTuple):
+    method: Method
+    origin: From = From.START
+    size: float = 1.0
+    budget: int = 150
+
+
+class Round(NamedTuple):
+    """Attempts that share their linear solver and their way of scaling, and so one loop."""
+
+    attempts: list[Attempt]
+    linear: LinearSolver
+    scaling: Scaling | None
+    certifies: bool = False
+
+
+_UNLIMITED = 2**30
+
+
+def opening(
+    solver: Solver, form: Form, size: int, linear: LinearSolver, is_warm: bool
+) -> list[Round]:
+    """What most solves need, and all that a named method does."""
+    if isinstance(solver, Method):
+        scaling = ruiz_units if solver._is_scaled else None
+        return [Round([Attempt(solver, budget=_UNLIMITED)], linear, scaling)]
+    if not linear._is_direct:
+        method = InteriorPoint() if _is_stiff(linear, is_warm) else Semismooth()
+        return [Round([Attempt(method, budget=_UNLIMITED)], linear, uniform_units)]
+    if not form.is_affine:
+        return [Round([Attempt(Semismooth())], linear, ruiz_units)]
+    if is_warm and form.box.smoothing is None:
+        return [Round([Attempt(ActiveSet(regularised=True), budget=12)], linear, None)]
+    if has_cheap_opening(form, linear):
+        # Gradient steps find the active set. Beyond tiny sizes, they are cheaper all the way.
+        gradient = Attempt(ProjectedGradient(), budget=3 if size <= TINY else 100)
+        exact = Attempt(ActiveSet(), From.BEST, budget=12)
+        return [Round([gradient], linear, None), Round([exact], _quickest(linear, size), None)]
+    return [Round([_from_the_centre()], linear, ruiz_units, certifies=True)]
+
+
+def fallbacks(form: Form, first: LinearSolver, linear: LinearSolver, is_warm: bool) -> Round:
+    """What `Auto` tries once its opening, with the linear solver `first`, has given up."""
+    newton, polish = Attempt(Semismooth()), Attempt(Semismooth(), From.LAST)
+    neutral = newton._replace(origin=From.NEUTRAL)
+    interior = [Attempt(InteriorPoint(), From.NEUTRAL), polish]
+    restarts = [Attempt(Semismooth(), From.RANDOM, size) for size in (1, 0.1, 10, 1, 100, 0.01)]
+    can_pivot = isinstance(linear, Dense) and form.swapped is None and form.box.smoothing is None
+    pivot = [Attempt(Pivoting(), budget=30), polish] if can_pivot else []
+    if not linear._is_direct:
+        # Each method would compile the model into a Krylov loop of its own.
+        interior = interior if form.is_affine else []
+        attempts = [newton._replace(origin=From.BEST), neutral._replace(size=0.1), *interior]
+        return Round([*attempts, *restarts[:2]], linear, row_units, form.is_affine)
+    if not form.is_affine:
+        again = [] if first._is_direct else [newton]
+        return Round([*again, *pivot, neutral, *interior, *restarts], linear, ruiz_units)
+    attempts = [newton._replace(budget=15)] if is_warm else []
+    if is_warm or has_cheap_opening(form, first) or not first._is_direct:
+        attempts += [_from_the_centre()]
+    attempts += [polish, *pivot, newton, *pivot, *restarts[:2]]
+    attempts += [restarts[2], *pivot, *restarts[3:]] if can_pivot else []
+    return Round(attempts, linear, ruiz_units, certifies=True)
+
+
+def has_cheap_opening(form: Form, linear: LinearSolver) -> bool:
+    function = form.function
+    is_stored = isinstance(function, Affine) and isinstance(function.blocks[0], DenseMatrix)
+    is_lcp = is_stored and form.is_explicit and form.swapped is None
+    return is_lcp and isinstance(linear, Dense) and form.box.smoothing is None
+
+
+def _from_the_centre() -> Attempt:
+    return Attempt(InteriorPoint(), From.NEUTRAL, 0, budget=300)
+
+
+def _quickest(linear: LinearSolver, size: int) -> LinearSolver:
+    return Elimination() if size <= TINY else linear
+
+
+def _is_stiff(linear: LinearSolver, is_warm: bool) -> bool:
+    """Whoever brings a preconditioner has an ill-conditioned problem, such as a fine grid.
+
+    There a semismooth step moves the edge of the contact set by only one node.
+    """
+    return getattr(linear, "preconditioner", None) is not None and not is_warm

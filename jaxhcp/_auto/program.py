@@ -1,0 +1,150 @@
+"""A solve as compiled programs: one, under `jit` and `vmap`, and otherwise one for each stage."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._backend.arrays import constant, is_traced
+from .._backend.compile import call_compiled, is_staging, is_untransformed
+from .._backend.sharding import ambient_mesh, shard_count, spec_among, with_inferred_sharding
+from .._derivative.implicit import differentiable
+from .._display.progress import show
+from .._methods.base import Solver
+from .._methods.tally import Tally
+from .._problems import data
+from .._problems.base import Problem, pose
+from .._solution import Point, Solution
+from .._status import GAVE_UP, Status
+from ..linear._system import LinearSolver
+from .algebra import choose_algebra
+from .inspection import Inspection
+from .plan import Auto
+from .rounds import Progress
+from .search import Flags, Part, Setup, search
+
+
+class Inputs(NamedTuple):
+    problem: Problem
+    start: Point | None
+    solver: Solver
+    tol: Any
+    max_steps: Any
+    smoothing: Any
+
+
+Linears = tuple[LinearSolver, ...]
+
+
+def run(inputs: Inputs, flags: Flags) -> Solution:
+    if ambient_mesh(inputs) is not None:
+        return call_compiled(_on_mesh, (inputs,), flags)
+    is_plain = is_untransformed()
+    values = inputs if is_plain else constant(inputs)
+    inspection = Inspection(values.problem, values.start)
+    if not is_plain and (is_staging() or any(map(is_traced, jax.tree.leaves(values)))):
+        return call_compiled(traced_solve, (inputs, linears_for(inputs.solver, inspection)), flags)
+
+    def stage(linears: Linears, part: Part, progress: Progress | None) -> tuple[Solution, Progress]:
+        return call_compiled(_stage, (values, linears, progress), flags, part, is_outermost=True)
+
+    first, second = choose_algebra(inputs.solver, inspection, is_one_program=False)
+    linears: Linears = (first,)
+    solution, progress = stage(linears, Part.OPENING, None)
+    status = progress.tally.status
+    # A function that closes over a batch gives a traced status even here.
+    if isinstance(inputs.solver, Auto) and (
+        is_traced(status) or np.asarray(status).item() in GAVE_UP
+    ):
+        linears = (first, second()) if second else linears
+        solution, progress = stage(linears, Part.FALLBACKS, progress)
+        linears = linears[-1:]
+    elif second and not is_plain:
+        linears = linears_for(inputs.solver, inspection)
+    if is_plain or (flags.throw and not is_traced(status) and not np.asarray(solution.success)):
+        return solution
+    return call_compiled(traced_solution, (inputs, linears, constant(progress.tally)), flags)
+
+
+def linears_for(solver: Solver, inspection: Inspection) -> Linears:
+    first, second = choose_algebra(solver, inspection, is_one_program=True)
+    return (first, second()) if second else (first,)
+
+
+def _on_mesh(inputs: Inputs, flags: Flags) -> Solution:
+    def solve(inputs: Inputs) -> Solution:
+        inspection = Inspection(inputs.problem, inputs.start, shard_count())
+        return traced_solve(inputs, linears_for(inputs.solver, inspection), flags)
+
+    spec_of = functools.partial(spec_among, (inputs.start, inputs.problem))
+    return with_inferred_sharding(solve, (inputs,), spec_of)
+
+
+def _set_up(inputs: Inputs, linears: Linears) -> Setup:
+    # A direct solver gathers anyway, and may hold a sparsity pattern in the user's order.
+    posed = pose(inputs.problem, inputs.start, 1 if linears[0]._is_direct else shard_count())
+    if shard_count() > 1:
+        # XLA copies a constant start for each use, and not every copy would learn its sharding.
+        posed = posed._replace(x=jax.lax.optimization_barrier(constant(posed.x)))
+    tol, smoothing = data.cast((inputs.tol, inputs.smoothing), posed.x.dtype)
+    form = posed.form._replace(box=posed.form.box._replace(smoothing=smoothing))
+    posed = posed._replace(form=form)
+    bound = tuple(linear._bind(posed) for linear in linears)
+    return Setup(posed, inputs.solver, bound, tol, inputs.max_steps)
+
+
+def _searched(setup: Setup, flags: Flags, part: Part, progress: Progress | None = None) -> Progress:
+    if flags.progress:
+        show("compiling the fallbacks" if part == Part.FALLBACKS else "compiling")
+    # The derivative comes from the solution alone, so no step is differentiated.
+    return search(constant(setup), flags, part, constant(progress))
+
+
+def _stage(
+    inputs: Inputs, linears: Linears, progress: Progress | None, flags: Flags, part: Part
+) -> tuple[Solution, Progress]:
+    setup = _set_up(inputs, linears)
+    progress = _searched(setup, flags, part, progress)
+    return _presented(setup, progress.tally, progress.tally.best[:2]), progress
+
+
+def traced_solve(inputs: Inputs, linears: Linears, flags: Flags) -> Solution:
+    setup = _set_up(inputs, linears)
+    return _with_derivative(setup, _searched(setup, flags, Part.WHOLE).tally, flags)
+
+
+def traced_search(inputs: Inputs, linears: Linears, flags: Flags, part: Part) -> Tally:
+    """The first half of `traced_solve`."""
+    return _searched(_set_up(inputs, linears), flags, part).tally
+
+
+def traced_solution(inputs: Inputs, linears: Linears, tally: Tally, flags: Flags) -> Solution:
+    """The second half of `traced_solve`."""
+    return _with_derivative(_set_up(inputs, linears), tally, flags)
+
+
+def _with_derivative(setup: Setup, tally: Tally, flags: Flags) -> Solution:
+    success = tally.status == int(Status.SUCCESS)
+    form, linears, tol = setup.posed.form, setup.linears, setup.tol
+    point = differentiable(form, linears, tally.best, success, tol, flags.throw)
+    return _presented(setup, tally, point)
+
+
+def _presented(setup: Setup, tally: Tally, pair: tuple) -> Solution:
+    point, best = setup.posed.answer(*pair), tally.best
+    return Solution(
+        point.x,
+        point.y,
+        point.w,
+        best.residual <= best.tol,
+        best.residual,
+        best.tol,
+        tally.steps,
+        tally.linear_steps,
+        tally.projections,
+        tally.restarts,
+        tally.history,
+        tally.final_status,
+        tally.method,
+    )

@@ -1,0 +1,38 @@
+"""What a solve learns before its first step: the start's value, and the size of the data."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._backend.arrays import Scalar, Vector, count, finite_or, largest, probe
+from .._core.form import Form, Iterate
+
+_NUDGE = 2.0**-10
+
+
+class Survey(NamedTuple):
+    start: Iterate
+    constants: Vector  # each row's size at the origin, or NaN where it is undefined there
+    data: Vector  # the same, but finite, and for a function no less than its terms at the start
+    extent: Scalar  # of the start
+
+
+def take_survey(form: Form, x: Vector, w: Vector) -> Survey:
+    def evaluate(k: Scalar) -> Vector:
+        """At the start, at the origin, and beside the start."""
+        factor = jnp.where(k == 1, 0, 1 + jnp.where(k == 2, _NUDGE * probe(x, 0), 0))
+        return form.evaluate(*form.project(factor * x, factor * w)).value
+
+    if form.is_affine:
+        value, at_origin = map(evaluate, count([0, 1]))
+    else:
+        value, at_origin, beside = lax.map(evaluate, count([0, 1, 2]))
+    if form.swapped is not None:
+        at_origin = jnp.where(form.swapped, form.box.clip(at_origin), at_origin)
+    constants = jnp.where(jnp.isfinite(at_origin), jnp.abs(at_origin), jnp.nan)
+    data = finite_or(constants, 0)
+    if not form.is_affine:
+        terms = jnp.abs(value) + finite_or(jnp.abs(beside - value), 0) / _NUDGE
+        data = jnp.fmax(data, terms)
+    return Survey(Iterate(x, w, value), constants, data, largest(x))
