@@ -40,11 +40,15 @@ def play(task: Task, this: Round, progress: Progress) -> Progress:
 
     def attempt(index: Count | int, progress: Progress) -> Progress:
         tally, last = progress
-        row = table[index] if isinstance(index, int) else jnp.asarray(table, zero.dtype)[index]
+        row = (
+            table[index].tolist()
+            if isinstance(index, int)
+            else jnp.asarray(table, zero.dtype)[index]
+        )
         chosen, origin, size, budget = row
         # The seed is the same in a plan that is one round and in one that is two.
         spread = jnp.where(origin == int(From.RANDOM), 2 * noise(zero, tally.restarts), 1)
-        fresh = _fresh_start(form, (size * spread).astype(zero.dtype))
+        fresh = _fresh_start(form, size * spread)
         points = {From.BEST: tally.best[:2], From.LAST: last or tally.best[:2]}
         first = start
         for where in {attempt.origin for attempt in attempts} - {From.START}:

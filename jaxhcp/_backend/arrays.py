@@ -67,6 +67,15 @@ def computed_once(v: Vector) -> Vector:
     return jnp.where(v > 0, jnp.maximum(v, 0), v)
 
 
+def written_out(v: Vector) -> Vector:
+    """v itself, for the user's function to read. It is not for differentiating.
+
+    XLA compiles a cheap formula again into each kernel that reads it, and a model has dozens. It
+    does not copy a division.
+    """
+    return v / jnp.where(v == v, 1, v)
+
+
 def sharded_as(like: Array, fresh: Array) -> Array:
     """An array made from nothing would otherwise be made in full on every device."""
     if not jax.sharding.get_abstract_mesh().auto_axes:

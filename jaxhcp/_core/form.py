@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._backend.arrays import Mask, Vector
+from .._backend.arrays import Mask, Vector, written_out
 from .box import Box
 from .matrices import Approximated, FunctionMatrix, Matrix, add
 
@@ -108,6 +108,14 @@ class Form(NamedTuple):
     def evaluate(self, x: Vector, w: Vector) -> Iterate:
         value = self.function(*self.inputs(*self.to_user(x, w)))
         return Iterate(x, w, value if self.units is None else value * (1 / self.units.rows))
+
+    def sample(self, x: Vector, w: Vector) -> Iterate:
+        """`evaluate`, with the model kept apart from the solver's own formulas as it compiles."""
+        if self.is_affine:
+            return self.evaluate(x, w)
+        value = self.function(*map(written_out, self.inputs(*self.to_user(x, w))))
+        value = value if self.units is None else value * (1 / self.units.rows)
+        return Iterate(x, w, written_out(value))
 
     def mismatch(self, iterate: Iterate) -> Vector:
         """H at the iterate."""

@@ -18,6 +18,7 @@ from .._backend.arrays import (
     positive_or,
     when,
     where_needed,
+    written_out,
 )
 from .._core.form import Form, Iterate, Units
 from .._core.scaling import uniform_units
@@ -190,7 +191,7 @@ def _differentiated(run: Run, point: Iterate, is_first: Flag) -> Form:
         # The first slopes set the units, and √x is steeper on its bound than anywhere else.
         margin = when(is_first, lambda _: 1e-3 * positive_or(largest(x), 1), jnp.zeros((), x.dtype))
         inside = jnp.where(inside == x, x, box.inset(inside, margin))
-    return run.form.linearised(inside, w).stored(run.linear._store, x)
+    return run.form.linearised(written_out(inside), w).stored(run.linear._store, x)
 
 
 def _first_units(target: Target, scaling: Scaling, form: Form, start: Iterate) -> Callable:

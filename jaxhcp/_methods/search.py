@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._backend.arrays import Flag, Scalar, Vector, computed_once, select
+from .._backend.arrays import Flag, Scalar, Vector, select, written_out
 from .._core.form import Form, Iterate
 from .base import Candidate, Line, Method, Stage
 
@@ -40,8 +40,7 @@ def backtrack(stage: Stage, method: Method, state: Any, line: Line) -> Trial:
         return settled if method.always_settles else select(search.settles, settled, point)
 
     def attempt(alpha: Scalar) -> Trial:
-        x, w, value = form.evaluate(*point_on(form, line, alpha))
-        value = computed_once(value)
+        x, w, value = form.sample(*point_on(form, line, alpha))
         merit, accepted = method.assess(stage, state, Candidate(line, alpha, iterate(x, w, value)))
         return Trial(value, merit, alpha, accepted & jnp.isfinite(merit))
 
@@ -56,5 +55,5 @@ def backtrack(stage: Stage, method: Method, state: Any, line: Line) -> Trial:
     else:
         blank = Trial(jnp.zeros_like(line.x), first, first, jnp.array(False))
         trial = lax.while_loop(lambda carry: carry[2], try_next, (blank, first, jnp.array(True)))[0]
-    x, w = map(computed_once, point_on(form, line, trial.alpha))
+    x, w = map(written_out, point_on(form, line, trial.alpha))
     return trial._replace(iterate=iterate(x, w, trial.iterate))

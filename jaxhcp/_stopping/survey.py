@@ -22,7 +22,7 @@ def take_survey(form: Form, x: Vector, w: Vector) -> Survey:
     def evaluate(k: Scalar) -> Vector:
         """At the start, at the origin, and beside the start."""
         factor = jnp.where(k == 1, 0, 1 + jnp.where(k == 2, _NUDGE * probe(x, 0), 0))
-        return form.evaluate(*form.project(factor * x, factor * w)).value
+        return form.sample(*form.project(factor * x, factor * w)).value
 
     if form.is_affine:
         value, at_origin = map(evaluate, count([0, 1]))

@@ -20,6 +20,7 @@ from .._backend.arrays import (
     epsilon,
     finite_or,
     probe,
+    written_out,
 )
 from .._core.form import Affine, Form, Iterate
 from .._core.matrices import magnitudes
@@ -85,7 +86,8 @@ def _by_probing(form: Form, x: Vector, w: Vector, seed: Count, assess: Assess) -
         move = jnp.where(is_coarse, _LEVER * share_of_terms(x), fine)
         at = jnp.where(state.is_inside, form.box.hair_inside(x), x)
         nearby = at * (1 + move * probe(x, 2 * own_seed)), w * (1 + move * probe(x, ~own_seed))
-        value = shaken(fine, own_seed, *form.inputs(*form.project(*nearby)))
+        value = shaken(fine, own_seed, *map(written_out, form.inputs(*form.project(*nearby))))
+        value = written_out(value)
         point = Iterate(at, w, jnp.where(k == 0, value, point.value))
         change = finite_or(jnp.abs(value - point.value), 0) / _LEVER
         rounding = jnp.where(is_coarse, rounding, jnp.maximum(rounding, change))
@@ -122,7 +124,7 @@ def _with_shaken_sums(function: Callable[..., Vector], like: tuple) -> Callable[
     program = jax.make_jaxpr(function)(*like)
 
     def shaken(share: Scalar, seed: Count, *inputs: Vector) -> Vector:
-        factors = 1 + share * probe(jnp.zeros(_FACTORS, share.dtype), seed)
+        factors = written_out(1 + share * probe(jnp.zeros(_FACTORS, share.dtype), seed))
         return _run(program, inputs, _cycle(factors))[0]
 
     return shaken

@@ -93,7 +93,7 @@ class Target(NamedTuple):
         return share_of_terms(scale) * scale
 
     def first_guidance(self, form: Form) -> Guidance:
-        accuracy = self.loosest_tol() / jnp.max(_row_units(form))
+        accuracy = self.loosest_tol() / (1 if form.units is None else jnp.max(form.units.rows))
         if self.tol is not None:
             return Guidance(accuracy, None)
         return Guidance(accuracy / 10, jnp.zeros_like(self.survey.data))
