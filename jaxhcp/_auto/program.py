@@ -90,6 +90,8 @@ def _set_up(inputs: Inputs, linears: Linears) -> Setup:
     tol, smoothing = data.cast((inputs.tol, inputs.smoothing), posed.x.dtype)
     form = posed.form._replace(box=posed.form.box._replace(smoothing=smoothing))
     posed = posed._replace(form=form)
+    if posed.lift is not None and not inputs.solver._is_scaled:
+        posed = posed._replace(x=posed.x + posed.lift)
     bound = tuple(linear._bind(posed) for linear in linears)
     return Setup(posed, inputs.solver, bound, tol, inputs.max_steps)
 

@@ -108,3 +108,5 @@ class Posed(NamedTuple):
     unknowns: Layout  # x, or (x, y) where there is a y
     rows: Layout  # what the user's function returns
     answer: Callable[[Vector, Vector], Point]
+    # To add to x for the paper's methods, which could not leave a bound that they start on.
+    lift: Vector | None = None

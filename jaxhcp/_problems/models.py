@@ -110,7 +110,10 @@ class Model(Problem):
         if unknowns.size > primal.size:
             marks = jax.tree.map(jnp.zeros_like, x), jax.tree.map(jnp.ones_like, y)
             form = form._replace(constraints=unknowns.flatten(marks) > 0)
-        return Posed(form, z, w, unknowns, unknowns, answer)
+        lift = None
+        if start.y is None or start.y[1] is None:
+            lift = (jnp.arange(unknowns.size) >= sizes[0] + sizes[1]).astype(dtype)
+        return Posed(form, z, w, unknowns, unknowns, answer, lift)
 
 
 def _optional_function(name: str, function: Any) -> Callable | None:
@@ -149,16 +152,15 @@ def _first_multipliers(given: Any, like: Multipliers) -> Multipliers:
             f"may be None, but has {Layout.of(given)}."
         )
 
-    def part(name: str, values: PyTree, shapes: PyTree, default: float) -> PyTree:
-        filled = jax.tree.map(lambda leaf: jnp.full(leaf.shape, default, leaf.dtype), shapes)
+    def part(name: str, values: PyTree, shapes: PyTree) -> PyTree:
+        filled = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         if values is None or shapes is None:
             return filled
         layout = Layout.of(filled)
         flat = layout.conform(values, f"start has for y.{name}", f"one for each value of {name}")
         return layout.unflatten(flat.astype(layout.flatten(filled).dtype))
 
-    # An inequality's multiplier starts off its bound, which the paper's methods could not leave.
-    return Multipliers(*map(part, Multipliers._fields, given, like, (0.0, 1.0)))
+    return Multipliers(*map(part, Multipliers._fields, given, like))
 
 
 def _joined(bounds: list[Bound], sizes: list[int], dtype: Any) -> Bound:

@@ -202,12 +202,14 @@ class Target(NamedTuple):
             # Without a constant, all of a row's terms may vanish at the solution.
             sizes = (own + share_of_terms(x) * jnp.abs(value)) / units
             least = finite_or(jnp.min(jnp.where(constants == 0, jnp.inf, sizes)), 0)
-            own = jnp.maximum(own, by_precision(x, double=1e-3, single=0.1) * least * units)
+            floor = by_precision(x, double=1e-3, single=0.1) * least
+            own = jnp.maximum(own, floor * units)
             tol = share_of_terms(x) * positive_or(largest(finite_or(constants, 0)), jnp.inf)
             tol = jnp.minimum(tol, 16 * largest(own))
             allowed = jnp.minimum(jnp.minimum(own, jnp.maximum(tol, rounding)), ceiling * units)
             if form.swapped is not None:
-                allowed = _within_objective(form, self.survey, x, w, errors, allowed, rounding)
+                lengths = jnp.abs(x) + scaled.to_user(floor, floor)[0] / share_of_terms(x)
+                allowed = _within_objective(form, self.survey, lengths, w, errors, allowed, rounding)
             is_off = ~(errors <= allowed)
             failing = count(jnp.sum(is_off))
             is_drowned = (failing == 0) & (blur > ceiling)
