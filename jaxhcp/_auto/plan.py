@@ -69,7 +69,8 @@ def opening(
         method = InteriorPoint() if _is_stiff(linear, is_warm) else Semismooth()
         return [Round([Attempt(method, budget=_UNLIMITED)], linear, uniform_units)]
     if not form.is_affine:
-        return [Round([Attempt(Semismooth())], linear, ruiz_units)]
+        method = InteriorPoint() if _is_degenerate(linear, is_warm) else Semismooth()
+        return [Round([Attempt(method)], linear, ruiz_units)]
     if is_warm and form.box.smoothing is None:
         return [Round([Attempt(ActiveSet(regularised=True), budget=12)], linear, None)]
     if has_cheap_opening(form, linear):
@@ -95,6 +96,7 @@ def fallbacks(form: Form, first: LinearSolver, linear: LinearSolver, is_warm: bo
         return Round([*attempts, *restarts[:2]], linear, row_units, form.is_affine)
     if not form.is_affine:
         again = [] if first._is_direct else [newton]
+        again = [polish, newton] if _is_degenerate(first, is_warm) else again
         return Round([*again, *pivot, neutral, *interior, *restarts], linear, ruiz_units)
     attempts = [newton._replace(budget=15)] if is_warm else []
     if is_warm or has_cheap_opening(form, first) or not first._is_direct:
@@ -125,3 +127,9 @@ def _is_stiff(linear: LinearSolver, is_warm: bool) -> bool:
     There a semismooth step moves the edge of the contact set by only one node.
     """
     return getattr(linear, "preconditioner", None) is not None and not is_warm
+
+
+def _is_degenerate(linear: LinearSolver, is_warm: bool) -> bool:
+    """With next to no diagonal, the matrix of a semismooth step is singular until it is close."""
+    structure = getattr(linear, "structure", None)
+    return structure is not None and structure.is_hollow and not is_warm

@@ -74,8 +74,7 @@ def search(setup: Setup, flags: Flags, part: Part, progress: Progress | None = N
         shape = _shape_for(posed, this.linear)
         progress = play(_reshaped(task, shape), this, _in_shape(progress, shape))
         # Only a direct solver's fallbacks go on from there, and a large vector is not free to keep.
-        is_kept = form.is_affine and first._is_direct
-        return _in_shape(progress if is_kept else progress._replace(last=None), (size,))
+        return _in_shape(progress if first._is_direct else progress._replace(last=None), (size,))
 
     progress = _in_shape(progress, (size,))
     if not size:

@@ -209,7 +209,9 @@ class Target(NamedTuple):
             allowed = jnp.minimum(jnp.minimum(own, jnp.maximum(tol, rounding)), ceiling * units)
             if form.swapped is not None:
                 lengths = jnp.abs(x) + scaled.to_user(floor, floor)[0] / share_of_terms(x)
-                allowed = _within_objective(form, self.survey, lengths, w, errors, allowed, rounding)
+                allowed = _within_objective(
+                    form, self.survey, lengths, w, errors, allowed, rounding
+                )
             is_off = ~(errors <= allowed)
             failing = count(jnp.sum(is_off))
             is_drowned = (failing == 0) & (blur > ceiling)

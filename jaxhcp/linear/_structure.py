@@ -35,6 +35,8 @@ class Structure(eqx.Module):
     sources: Int[Array, " coloured"]  # the product that gives each entry, or −1 for padding
     full_rows: Int[Array, " full"]
     products: int | None = eqx.field(static=True)  # None if only the running program knows
+    # Whether few rows read their own unknowns, as in a linear program or a network's equilibrium.
+    is_hollow: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of(pattern: Any) -> "Structure":
@@ -44,7 +46,9 @@ class Structure(eqx.Module):
         columns = np.r_[columns, np.tile(np.arange(n), full.size)].astype(np.int32)
         diagonal = np.zeros(n, np.int32)
         diagonal[rows[rows == columns]] = np.flatnonzero(rows == columns)
-        return Structure(rows, columns, diagonal, colours, sources, full, int(colours.max()) + 1)
+        is_hollow = bool(4 * np.count_nonzero(pattern.diagonal()) < n)
+        products = int(colours.max()) + 1
+        return Structure(rows, columns, diagonal, colours, sources, full, products, is_hollow)
 
     def read(self, matrix: Matrix, like: Vector) -> SparseMatrix:
         """Columns of one colour share no row, so one product gives all of their entries."""
