@@ -115,7 +115,7 @@ def _by_any_means(problem: Inspection, is_portable: bool) -> LinearSolver | None
     if found.pattern is not None:
         return Structured(found.structure, is_portable=is_portable)
     probed = problem.probed() if problem.size <= _LARGEST_PROBED else None
-    return probed and Structured(probed, is_exact=False, is_portable=is_portable)
+    return None if probed is None else Structured(probed, is_exact=False, is_portable=is_portable)
 
 
 def _deferred(is_portable: bool) -> LinearSolver:

@@ -45,7 +45,7 @@ class Inspection:
         given = iter(arrays)
         leaves = [None if leaf is None else next(given) for leaf in self._leaves]
         with full_precision():
-            return pose(*join(leaves, self._static), 1)
+            return pose(*join(leaves, self._static), shards=1)  # type: ignore[misc]
 
     def _shapes(self) -> list:
         types = map(jax.typeof, self._arrays)

@@ -83,7 +83,7 @@ def _on_mesh(inputs: Inputs, flags: Flags) -> Solution:
 
 def _set_up(inputs: Inputs, linears: Linears) -> Setup:
     # A direct solver gathers anyway, and may hold a sparsity pattern in the user's order.
-    posed = pose(inputs.problem, inputs.start, 1 if linears[0]._is_direct else shard_count())
+    posed = pose(inputs.problem, inputs.start, shards=1 if linears[0]._is_direct else shard_count())
     if shard_count() > 1:
         # XLA copies a constant start for each use, and not every copy would learn its sharding.
         posed = posed._replace(x=jax.lax.optimization_barrier(constant(posed.x)))

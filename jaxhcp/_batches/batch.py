@@ -52,10 +52,10 @@ def solve_batch(
         A `Solution` whose arrays have a leading axis for the members, each with its own status.
     """
     options = with_defaults({"throw": False} | options)
-    inputs, flags = read_call(problem, start, solver, **options)
-    axes, size = batch_axes(problem, start, inputs.start, in_axes)
-    linears, member = _inspect_member(constant(inputs), axes)
-    inputs = inputs, linears
+    call, flags = read_call(problem, start, solver, **options)
+    axes, size = batch_axes(problem, start, call.start, in_axes)
+    linears, member = _inspect_member(constant(call), axes)
+    inputs = call, linears
     mesh = batch_mesh(devices, inputs)
     if mesh is not None:
         inputs = move_to(mesh, inputs)
@@ -96,7 +96,8 @@ def _solve_members(
     may_screen = platform == "cpu" and member.has_cheap_opening and not flags.is_warm
 
     def solve_member(own: list[Array], shared: list) -> Solution:
-        return traced_solve(*assemble(own, shared), member_flags)
+        inputs, linears = assemble(own, shared)
+        return traced_solve(inputs, linears, member_flags)
 
     def solve_share(stacked: list[Array], shared: list) -> Solution:
         if may_screen and len(stacked[0]) and not is_watched:

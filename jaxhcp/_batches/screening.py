@@ -37,11 +37,13 @@ def solve_screened(
     def search(own: list[Array], shared: PyTree, is_opening: bool) -> Tally:
         # The opening's second round calls a library, beyond tiny sizes.
         opening = Part.OPENING if member.unknowns <= TINY else Part.FIRST_ROUND
-        return traced_search(*assemble(own, shared), flags, opening if is_opening else Part.WHOLE)
+        inputs, linears = assemble(own, shared)
+        return traced_search(inputs, linears, flags, opening if is_opening else Part.WHOLE)
 
     def present(found: tuple[list[Array], Tally], shared: PyTree) -> Solution:
         own, tally = found
-        return traced_solution(*assemble(own, shared), tally, flags)
+        inputs, linears = assemble(own, shared)
+        return traced_solution(inputs, linears, tally, flags)
 
     tallies = _screen(search, *constant((stacked, shared)), member)
     # All members' derivatives cost the same, so they run as many at once as the cache holds.

@@ -28,18 +28,18 @@ class Stage(NamedTuple):
 class Search(NamedTuple):
     """How to search along a line, and what the history should say of it."""
 
-    first: ArrayLike = 1.0
-    smallest: ArrayLike = 1.0  # below this, the search gives up and goes back to α = 0
-    retreat: ArrayLike = 0.0  # how far from the bounds it then moves
-    failure: ArrayLike = RUNNING  # the status then; if RUNNING, the trip is no step
-    status: ArrayLike = RUNNING  # any other ends the run after this step
-    settles: ArrayLike = False  # whether defined members take their rows' values
-    starts_afresh: ArrayLike = False  # earlier merits are no longer the ones to beat
-    linear_steps: ArrayLike = 0
-    alpha_break: ArrayLike = 1.0
-    alpha_max: ArrayLike = 1.0
-    theta: ArrayLike = 0.0
-    projected: ArrayLike = False
+    first: Any = 1.0
+    smallest: Any = 1.0  # below this, the search gives up and goes back to α = 0
+    retreat: Any = 0.0  # how far from the bounds it then moves
+    failure: Any = RUNNING  # the status then; if RUNNING, the trip is no step
+    status: Any = RUNNING  # any other ends the run after this step
+    settles: Any = False  # whether defined members take their rows' values
+    starts_afresh: Any = False  # earlier merits are no longer the ones to beat
+    linear_steps: Any = 0
+    alpha_break: Any = 1.0
+    alpha_max: Any = 1.0
+    theta: Any = 0.0
+    projected: Any = False
 
     def typed(self, dtype: Any) -> "Search":
         """With every field an array, as a loop's carry needs it."""

@@ -109,6 +109,7 @@ def drive(task: Task, run: Run, start: tuple, tally: Tally) -> tuple[Tally, tupl
             if run.scaling is not None:
                 scaled = _first_units(target, run.scaling, form, point)
                 units, accuracy = when(is_first, scaled, (units, guidance.accuracy))
+                assert units is not None
                 form, guidance = form.in_units(units), guidance._replace(accuracy=accuracy)
                 iterate = form.iterate_from_user(point)
 

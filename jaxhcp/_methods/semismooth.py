@@ -77,7 +77,7 @@ class Semismooth(Method, ScaledSolver):
         dx, dw = system.shifted(dx, dw)
         # Each failure of a Krylov solver costs its whole step limit.
         gives_up = failures >= (30 if stage.linear._is_direct else 3)
-        is_finite = all_finite(sum(form.inputs(dx, dw)))
+        is_finite = all_finite(form.swap(dx, dw)[0] if form.is_explicit else dx + dw)
         status = jnp.where(gives_up, int(Status.SEARCH_FAILED), RUNNING)
         if not stage.linear._is_direct:
             status = jnp.where(is_finite, status, int(Status.BREAKDOWN))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._backend.arrays import Scalar, Vector, count, finite_or, largest, probe
+from .._backend.arrays import Scalar, Vector, finite_or, largest, probe
 from .._core.form import Form, Iterate
 
 _NUDGE = 2.0**-10
@@ -25,9 +25,9 @@ def take_survey(form: Form, x: Vector, w: Vector) -> Survey:
         return form.sample(*form.project(factor * x, factor * w)).value
 
     if form.is_affine:
-        value, at_origin = map(evaluate, count([0, 1]))
+        value, at_origin = map(evaluate, jnp.arange(2))
     else:
-        value, at_origin, beside = lax.map(evaluate, count([0, 1, 2]))
+        value, at_origin, beside = lax.map(evaluate, jnp.arange(3))
     if form.swapped is not None:
         at_origin = jnp.where(form.swapped, form.box.clip(at_origin), at_origin)
     constants = jnp.where(jnp.isfinite(at_origin), jnp.abs(at_origin), jnp.nan)

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -24,16 +24,18 @@ from .._sparsity.detect import detect
 _AT_ONCE = 64
 _AT_ONCE_IF_UNCOUNTED = 4
 
+Index: TypeAlias = Int[Array | np.ndarray, " _"]
+
 
 class Structure(eqx.Module):
     """A pattern with its diagonal. The entries of `full_rows` come last, row by row."""
 
-    rows: Int[Array, " entries"]
-    columns: Int[Array, " entries"]
-    diagonal: Int[Array, " n"]
-    colours: Int[Array, " n"]
-    sources: Int[Array, " coloured"]  # the product that gives each entry, or −1 for padding
-    full_rows: Int[Array, " full"]
+    rows: Index
+    columns: Index
+    diagonal: Index
+    colours: Index
+    sources: Index  # the product that gives each entry, or −1 for padding
+    full_rows: Index
     products: int | None = eqx.field(static=True)  # None if only the running program knows
     # Whether few rows read their own unknowns, as in a linear program or a network's equilibrium.
     is_hollow: bool = eqx.field(static=True, default=False)
@@ -52,6 +54,7 @@ class Structure(eqx.Module):
 
     def read(self, matrix: Matrix, like: Vector) -> SparseMatrix:
         """Columns of one colour share no row, so one product gives all of their entries."""
+        trips: Count | int
         if self.products is None:
             width = _AT_ONCE_IF_UNCOUNTED
             trips = jnp.max(self.colours) // width + 1
@@ -73,7 +76,8 @@ class Structure(eqx.Module):
         if self.full_rows.size:
             seeds = jax.nn.one_hot(self.full_rows, like.size, dtype=like.dtype)
             values = jnp.append(values, jax.vmap(matrix.transpose().__matmul__)(seeds))
-        return SparseMatrix(self.rows, self.columns, values, (like.size,) * 2, self.diagonal)
+        rows, columns, diagonal = map(jnp.asarray, (self.rows, self.columns, self.diagonal))
+        return SparseMatrix(rows, columns, values, (like.size, like.size), diagonal)
 
 
 def structure_at_run_time(form: Form, like: Vector) -> Structure:
@@ -84,9 +88,9 @@ def structure_at_run_time(form: Form, like: Vector) -> Structure:
     arrays, rest = eqx.partition(form.function, eqx.is_array)
     leaves, tree = jax.tree.flatten(arrays)
     vectors = form.inputs(like, like)
-    program = jax.make_jaxpr(lambda leaves, *v: eqx.combine(tree.unflatten(leaves), rest)(*v))(
-        leaves, *vectors
-    )
+    program = jax.make_jaxpr(
+        lambda leaves, *v: eqx.combine(jax.tree.unflatten(tree, leaves), rest)(*v)
+    )(leaves, *vectors)
     n, varied = like.size, len(vectors)
     room = n * int(np.clip(4_000_000 // n, 8, 64))
     indices = [None if eqx.is_inexact_array(leaf) else leaf for leaf in leaves]
@@ -98,7 +102,7 @@ def structure_at_run_time(form: Form, like: Vector) -> Structure:
 
     shapes = jax.eval_shape(lambda: _padded(None, n, room, jnp))
     found = on_host(find, shapes, indices, otherwise=lambda _: _padded(None, n, room, jnp))
-    return Structure(*found, jnp.zeros(0, jnp.int32), None)
+    return Structure(*found, full_rows=jnp.zeros(0, jnp.int32), products=None)  # type: ignore[misc]
 
 
 def _padded(found: Structure | None, n: int, room: int, xp: Any) -> tuple:
