@@ -265,7 +265,7 @@ def test_a_wrong_sparsity_pattern_does_not_give_a_wrong_derivative():
     def total(q):
         return solve(NCP(lambda x, q: M @ x + q, q), np.ones(3), solver, throw=False).x.sum()
 
-    assert np.isnan(jax.grad(total)(-M.sum(axis=1))).all()
+    close(jax.grad(total)(-M.sum(axis=1)), -np.linalg.inv(M).sum(axis=0))
 
 
 def chain(x, q):

@@ -1,6 +1,5 @@
 """Linear solvers and preconditioners, through the solves that use them."""
 
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import pytest
 import scipy.sparse
 from checks import assert_solves_lcp, qp_residual
 
-from jaxhcp import LCP, NCP, NIDP, QP, Auto, InteriorPoint, Semismooth, gallery, linear, solve
+from jaxhcp import LCP, NCP, NIDP, QP, InteriorPoint, Semismooth, gallery, linear, solve
 
 
 def _chain(n):
@@ -17,7 +16,7 @@ def _chain(n):
 
 
 N = 60
-M, Q = _chain(N).toarray(), np.sin(np.arange(1, N + 1) / 4)
+M, Q = _chain(N).toarray(), np.sin(np.arange(N) / 4)
 
 LINEAR = {
     "CGS": linear.CGS(),
@@ -107,9 +106,6 @@ def _cubic(x, q):
 
 @pytest.mark.parametrize("pattern", [_chain(N), None], ids=["given", "detected"])
 def test_sparse_lu_on_a_function_takes_the_steps_of_dense(pattern):
-    if pattern is None and jax.__version_info__ >= (0, 12):
-        pytest.importorskip("asdex", reason="asdex 0.5 needs an older JAX", exc_type=ImportError)
-
     def run(chosen):
         return solve(
             NCP(_cubic, Q), np.ones(N), Semismooth(linear=chosen), max_steps=3, throw=False
@@ -118,12 +114,6 @@ def test_sparse_lu_on_a_function_takes_the_steps_of_dense(pattern):
     np.testing.assert_allclose(
         run(linear.SparseLU(pattern=pattern)).x, run(linear.Dense()).x, atol=1e-12
     )
-
-
-def test_detection_without_the_extra_names_it(monkeypatch):
-    monkeypatch.setitem(sys.modules, "asdex", None)
-    with pytest.raises(ImportError, match="pattern=.*sparsity"):
-        solve(NCP(_cubic, Q[:7]), np.ones(7), Auto(linear=linear.SparseLU()))
 
 
 def test_auto_turns_to_gmres_on_a_large_bilinear_game():

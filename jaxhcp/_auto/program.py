@@ -3,6 +3,7 @@
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -47,10 +48,14 @@ def run(inputs: Inputs, flags: Flags) -> Solution:
         return call_compiled(traced_solve, (inputs, linears_for(inputs.solver, inspection)), flags)
 
     def stage(linears: Linears, part: Part, progress: Progress | None) -> tuple[Solution, Progress]:
-        return call_compiled(_stage, (values, linears, progress), flags, part, is_outermost=True)
+        return call_compiled(_stage, (values, linears, progress), flags, part, is_outermost=is_free)
 
     first, second = choose_algebra(inputs.solver, inspection, is_one_program=False)
     linears: Linears = (first,)
+    # A function that closes over a value being differentiated brings the transformation back.
+    is_free = is_plain or not any(
+        map(is_traced, eqx.filter_make_jaxpr(_set_up)(values, linears)[0].consts)
+    )
     solution, progress = stage(linears, Part.OPENING, None)
     status = progress.tally.status
     # A function that closes over a batch gives a traced status even here.
