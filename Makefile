@@ -18,11 +18,11 @@ lint: $(VENV)/.has-lint
 notebooks: $(VENV)/.has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --timeout 900 $(SAVE) notebooks/*.ipynb
 
-bench: $(VENV)/.has-bench
+bench: $(VENV)/.has-peers
 	-sh benchmarks/install_petsc.sh
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
-robustness: $(VENV)/.has-bench
+robustness: $(VENV)/.has-peers
 	$(BIN)/python -m benchmarks.robustness $(ARGS)
 
 $(BIN)/python:
@@ -31,6 +31,14 @@ $(BIN)/python:
 
 $(VENV)/.has-base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+# One at a time, so that a peer with no build for this machine costs only its own rows.
+PEERS = import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["bench"][1:], sep="\n")
+$(VENV)/.has-peers: $(VENV)/.has-plot
+	$(BIN)/python -c '$(PEERS)' | while read -r peer; do \
+		$(BIN)/python -m pip install -q "$$peer" || echo "Skipping $$peer, which did not install."; \
+	done
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python

@@ -13,11 +13,15 @@ import sys
 import tempfile
 import time
 import timeit
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import scipy.io
 import scipy.sparse
+
+from .measure import isolated
+from .report import duration, publish
 
 
 def write_problems(folder: Path) -> list[Path]:
@@ -62,28 +66,35 @@ def reading_seconds(folder: Path) -> float:
     return statistics.median(timeit.repeat(read, number=1, repeat=3))
 
 
+def table(write: bool, problems: Sequence[str] = (), repeats: int = 3) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        commands = {"import jax": ["-c", "import jax"]}
+        commands |= {flag: ["-m", "jaxhcp", flag] for flag in ("--version", "--help")}
+        for problem in problems or write_problems(folder):
+            commands[f"solve {Path(problem).name}"] = ["-m", "jaxhcp", "solve", str(problem)]
+        seconds(["-c", "import jax, jaxhcp._cli.solve, scipy.io"], folder)  # writes the bytecode
+        rows, floor = [], None
+        for label, arguments in commands.items():
+            first, _ = seconds(arguments, folder)
+            runs = [seconds(arguments, folder) for _ in range(repeats)]
+            wall, cpu = map(statistics.median, zip(*runs, strict=True))
+            floor = floor or wall
+            rows.append(
+                [f"`{label}`", *map(duration, (first, wall, cpu)), f"{wall - floor:+.2f} s"]
+            )
+        reading = duration(isolated(reading_seconds, folder))
+        rows.append(["`jaxhcp.read` of a million Matrix Market entries", "", reading, "", ""])
+    header = ["Command", "First", "Repeated", "Of CPU", "More than importing JAX"]
+    publish("performance.md", "command", header, rows, write)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", help="files or gallery names, in place of ours")
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        commands = {"import jax": ["-c", "import jax"]}
-        commands |= {flag: ["-m", "jaxhcp", flag] for flag in ("--version", "--help")}
-        for problem in options.problems or write_problems(folder):
-            commands[f"solve {Path(problem).name}"] = ["-m", "jaxhcp", "solve", str(problem)]
-        seconds(["-c", "import jax, jaxhcp._cli.solve, scipy.io"], folder)  # writes the bytecode
-        print("| Command | First, s | Repeated, s | Of CPU, s | More than importing JAX, s |")
-        print("| --- | --- | --- | --- | --- |")
-        floor = None
-        for label, arguments in commands.items():
-            first, _ = seconds(arguments, folder)
-            runs = [seconds(arguments, folder) for _ in range(options.repeats)]
-            wall, cpu = map(statistics.median, zip(*runs, strict=True))
-            floor = floor or wall
-            print(f"| `{label}` | {first:.2f} | {wall:.2f} | {cpu:.2f} | {wall - floor:+.2f} |")
-        print(f"\nA million Matrix Market entries are read in {reading_seconds(folder):.2f} s.")
+    table(False, options.problems, options.repeats)
 
 
 if __name__ == "__main__":

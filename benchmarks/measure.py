@@ -1,6 +1,8 @@
 """Timing with the compile apart, each case in its own process so that its peak memory shows."""
 
 import multiprocessing
+import os
+import platform
 import re
 import resource
 import statistics
@@ -28,6 +30,18 @@ def peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )
+
+
+def describe_device() -> dict[str, str]:
+    """What JAX computes on, which is an accelerator if there is one."""
+    info, device = Path("/proc/cpuinfo"), jax.devices()[0]
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return {
+        "Device": f"{jax.device_count()} × {device.device_kind}",
+        "Host": f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores",
+        "JAX": jax.__version__,
+        "Python": platform.python_version(),
+    }
 
 
 def time_calls(function, *arguments, budget: float = 3.0, most: int = 200) -> Timing:

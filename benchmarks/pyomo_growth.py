@@ -20,6 +20,7 @@ from pyomo.mpec import Complementarity, complements
 from .measure import isolated
 from .report import duration, megabytes, publish
 
+SIZES = (2000, 20000)
 ALPHA, BETA, DELTA = 0.33, 0.96, 0.1
 K = (ALPHA / (1 / BETA - 1 + DELTA)) ** (1 / (1 - ALPHA))
 C = K**ALPHA - DELTA * K
@@ -93,14 +94,18 @@ def measure(periods: int) -> list:
     ]
 
 
+def table(write: bool, sizes=SIZES) -> None:
+    header = ["Periods", "Unknowns", "`solve(model)`", "Of which jaxhcp", "Its peak memory"]
+    rows = [isolated(measure, periods) for periods in sizes]
+    publish("pyomo.md", "growth", [*header, "Residual"], rows, write)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("periods", nargs="*", type=int, default=[2000, 20000])
+    parser.add_argument("periods", nargs="*", type=int, default=SIZES)
     parser.add_argument("--write", action="store_true", help="update docs/pyomo.md")
     options = parser.parse_args()
-    header = ["Periods", "Unknowns", "`solve(model)`", "Of which jaxhcp", "Its peak memory"]
-    rows = [isolated(measure, periods) for periods in options.periods]
-    publish("pyomo.md", "growth", [*header, "Residual"], rows, options.write)
+    table(options.write, options.periods)
 
 
 if __name__ == "__main__":

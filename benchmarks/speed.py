@@ -1,9 +1,21 @@
 """Speed and memory beside the peers: `python -m benchmarks.speed [PART ...] [--write]`."""
 
 import argparse
+import importlib.util
 
-from . import large, small
-from .report import DOCS
+from . import command, large, race, small
+from .measure import describe_device, isolated
+from .report import DOCS, console, publish
+
+
+def through_pyomo(write: bool) -> None:
+    if importlib.util.find_spec("pyomo") is None:
+        console.print("pyomo is missing. Install it with: pip install pyomo")
+        return
+    from . import pyomo_growth
+
+    pyomo_growth.table(write)
+
 
 PARTS = {
     "petsc": large.against_petsc,
@@ -11,6 +23,12 @@ PARTS = {
     "growth": large.growth,
     "gradient": large.gradient,
     "calls": small.calls,
+    "models": race.models,
+    "transformed": race.transformed,
+    "readme": race.readme,
+    "memory": race.memory,
+    "command": command.table,
+    "pyomo": through_pyomo,
 }
 
 
@@ -39,6 +57,8 @@ def main() -> None:
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
+    device = isolated(describe_device)
+    publish("performance.md", "device", device.keys(), [device.values()], options.write)
     ratios = {part: PARTS[part](options.write) for part in options.parts or PARTS}
     if options.write and ratios.get("petsc") and ratios.get("batches"):
         plot(ratios["petsc"] | ratios["batches"])
