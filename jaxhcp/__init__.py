@@ -34,6 +34,7 @@ __all__ = [
     "plot",
     "random_starts",
     "read",
+    "report",
     "solve",
     "solve_batch",
     "sweep",

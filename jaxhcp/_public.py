@@ -16,6 +16,7 @@ from ._methods.semismooth import Semismooth
 from ._problems.function_kinds import HCP, MCP, NCP
 from ._problems.matrix_kinds import HLCP, LCP, QP
 from ._problems.models import NLP, Game
+from ._report.report import report
 from ._solution import History, Point, Solution, SolveError
 from ._solve import solve
 from ._status import Status

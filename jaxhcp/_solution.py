@@ -1,5 +1,6 @@
 """What goes into a solve and what comes out of it."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -165,18 +166,33 @@ def batch_html(title: str, solutions: Solution, found: Rows) -> str:
 class SolveError(RuntimeError):
     """A solve failed. `solution` holds the best point found, and its status."""
 
+    # The lines that name the rows at fault, or the way to them until someone reads the message.
+    _details: Sequence[str] | Callable[[], Sequence[str]] = ()
+
     def __init__(self, solution: Solution) -> None:
         super().__init__(solution)
         self.solution = solution
 
-    def __str__(self) -> str:
+    def _lines(self) -> Sequence[str]:
+        if callable(self._details):
+            self._details = self._details()
+        return self._details
+
+    def _summary(self) -> str:
         return f"The solve failed. Pass throw=False to get its best point.\n{self.solution}"
+
+    def __str__(self) -> str:
+        return "\n  ".join([self._summary(), *self._lines()])
+
+    def __reduce__(self) -> Any:
+        self._lines()  # the problem's functions may not pickle
+        return super().__reduce__()
 
 
 class BadDataError(SolveError, ValueError):
     """A solve could not begin, because of the values in its data or its start."""
 
-    def __str__(self) -> str:
+    def _summary(self) -> str:
         codes = np.ravel(self.solution.status)
         status = Status(codes[np.flatnonzero(codes)[0]])
         return f"{status}: {status.advice}"

@@ -1,5 +1,6 @@
 """`solve`: check the call, run it, and raise if asked to."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -11,12 +12,13 @@ from jaxtyping import ArrayLike, PyTree
 from ._auto.plan import Auto
 from ._auto.program import Inputs, run
 from ._auto.search import Flags
-from ._backend.arrays import is_traced
+from ._backend.arrays import constant, is_traced
 from ._backend.settings import choice_setting, instance_setting, integer_setting, real_setting
 from ._display.progress import step_display
 from ._methods.base import Solver
 from ._problems import data
 from ._problems.base import Problem
+from ._report.report import lines_about
 from ._solution import BadDataError, Point, Solution, SolveError
 from ._status import INPUT_FAULTS, Status
 from .linear._system import LinearSolver
@@ -62,7 +64,7 @@ def solve(
     )
     with step_display(flags.progress):
         solution = run(inputs, flags)
-    return raise_on_failure(solution) if throw else solution
+    return raise_on_failure(solution, inputs) if throw else solution
 
 
 def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
@@ -128,7 +130,8 @@ def as_point(start: Any, problem: Problem) -> Point | None:
     return Point(*(data.as_arrays("start", part, dtype) for part in parts))
 
 
-def raise_on_failure(solution: Solution) -> Solution:
+def raise_on_failure(solution: Solution, inputs: Inputs | None = None) -> Solution:
+    """With the `inputs` of a single solve, the error names the rows at fault."""
     status = solution._status
     if is_traced(status):
         messages = [f"The solve failed with {s}. {s.advice}" for s in Status]
@@ -140,5 +143,9 @@ def raise_on_failure(solution: Solution) -> Solution:
     failures = np.asarray(status).ravel()
     failures = failures[failures != Status.SUCCESS]
     if failures.size:
-        raise (BadDataError if failures[0] in INPUT_FAULTS else SolveError)(solution)
+        error = (BadDataError if failures[0] in INPUT_FAULTS else SolveError)(solution)
+        if inputs is not None:
+            problem, smoothing = constant((inputs.problem, inputs.smoothing))
+            error._details = functools.partial(lines_about, problem, solution, smoothing)
+        raise error
     return solution

@@ -22,6 +22,7 @@ SIGNATURES = {
     "solve_batch": "(problem, start=None, solver=None, *, in_axes=(0, 0), devices=None, **options)",
     "sweep": "(problem, starts, solver=None, **options)",
     "random_starts": "(key, like, count, low, high)",
+    "report": "(problem, solution, *, smoothing=0.0)",
     "read": "(path, vector=None)",
     "Layer": "(build, start=None, solver=None, **options)",
     "Layer.__call__": "(self, inputs, start=None, *, key=None)",

@@ -1,6 +1,5 @@
 """Linear solvers and preconditioners, through the solves that use them."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -11,6 +11,7 @@ from .. import Solution, Status, solve
 from .._files.errors import InputError, about
 from .._files.nl import NlModel, read_nl
 from .._files.nl.sol import write_sol
+from .._report.report import lines_about
 from .errors import exit_on_bad_input
 from .inputs import precision
 from .keywords import read_keywords
@@ -55,6 +56,7 @@ def _answer(words: list[str]) -> None:
     lines = [
         f"jaxhcp {importlib.metadata.version('jaxhcp')}: {outcome}",
         _figures(model, solution),
+        *([] if solution else lines_about(model.problem, solution)),
         *notes,
         *model.notes,
     ]

@@ -10,6 +10,7 @@ from .. import Solution, plot, solve
 from .._files import open_archive
 from .._files.errors import InputError
 from .._files.reading import Reading
+from .._report.report import lines_about
 from .._status import INPUT_FAULTS
 from . import inputs
 from .advice import advice
@@ -35,12 +36,15 @@ def run(request: inputs.Request, solver: Any, options: dict[str, Any], outputs: 
             solution = solve(
                 given.problem, given.start, solver, history=history, throw=False, **options
             )
+            faults = [] if solution else lines_about(given.problem, solution)
             if solution.status in INPUT_FAULTS:
-                raise InputError(f"{solution.status}: {advice(solution.status)}")
+                cause = f"{solution.status}: {advice(solution.status)}"
+                raise InputError(" ".join([cause, *faults]))
         # On the device, every comparison below would be compiled.
         solution = jax.device_get(solution)
         record = _record(given, solution)
-        summary = _summary(inputs.describe(source, given.problem, solution.x), solution, record)
+        heading = inputs.describe(source, given.problem, solution.x)
+        summary = "\n  ".join([_summary(heading, solution, record), *faults])
         source.tell(given.account)
         if solution.success:
             source.tell(given.doubt(solution))

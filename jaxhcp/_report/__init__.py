@@ -1,0 +1,1 @@
+"""Which equations a failed solve left unmet, and which look wrongly written."""
