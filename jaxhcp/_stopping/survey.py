@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._backend.arrays import Scalar, Vector, finite_or, largest, probe
+from .._backend.arrays import Mask, Scalar, Vector, finite_or, largest, probe
 from .._core.form import Form, Iterate
+from .terms import with_absolute_entries
 
 _NUDGE = 2.0**-10
 
@@ -15,6 +16,7 @@ class Survey(NamedTuple):
     start: Iterate
     constants: Vector  # each row's size at the origin, or NaN where it is undefined there
     data: Vector  # the same, but finite, and for a function no less than its terms at the start
+    is_empty: Mask  # where a stored row has no entry, so that no step can change it
     extent: Scalar  # of the start
 
 
@@ -35,4 +37,6 @@ def take_survey(form: Form, x: Vector, w: Vector) -> Survey:
     if not form.is_affine:
         terms = jnp.abs(value) + finite_or(jnp.abs(beside - value), 0) / _NUDGE
         data = jnp.fmax(data, terms)
-    return Survey(Iterate(x, w, value), constants, data, largest(x))
+    absolute, one = with_absolute_entries(form), jnp.ones_like(x)
+    is_empty = one == 0 if absolute is None else absolute.linear_part(*form.inputs(one, one)) == 0
+    return Survey(Iterate(x, w, value), constants, data, is_empty, largest(x))

@@ -50,13 +50,20 @@ class Terms(NamedTuple):
 Assess: TypeAlias = Callable[[Terms], tuple[Count, Any]]
 
 
+def with_absolute_entries(form: Form) -> Affine | None:
+    """What adds up the sizes of each row's terms, if the form's matrices are stored."""
+    function = form.function
+    if not isinstance(function, Affine):
+        return None
+    blocks = tuple(size for size in map(magnitudes, function.blocks) if size is not None)
+    return Affine(blocks, jnp.abs(function.offset)) if blocks else None
+
+
 def assess_terms(form: Form, x: Vector, w: Vector, seed: Count, assess: Assess) -> Any:
     """Evaluate the unscaled form at (x, w), and return what `assess` finds from its terms."""
-    function = form.function
-    sizes = [magnitudes(m) for m in function.blocks] if isinstance(function, Affine) else [None]
-    if any(size is None for size in sizes):
+    absolute = with_absolute_entries(form)
+    if absolute is None:
         return _by_probing(form, x, w, seed, assess)
-    absolute = Affine(tuple(sizes), jnp.abs(function.offset))  # type: ignore[attr-defined,arg-type]
     terms = absolute(*map(jnp.abs, form.inputs(x, w)))
     point = form.evaluate(x, w)
     return assess(Terms(point, share_of_terms(x) * terms, rounding_of_terms(x) * terms))[1]

@@ -1,4 +1,4 @@
-"""When to stop. docs/failures.md states the default's rule, which `_assess` applies."""
+"""When to stop. docs/failures.md states the default's rule, which `_allowances` applies."""
 
 import functools
 from typing import NamedTuple
@@ -25,6 +25,9 @@ from .._core.form import Form, Iterate
 from .survey import Survey
 from .terms import Terms, assess_terms, rounding_of_terms, share_of_terms
 
+# Data often holds what rounding left of a zero. Beside numbers of size 1, this much counts as that.
+_DUST = 1e-13
+
 
 class Verdict(NamedTuple):
     """The point as it would be returned, in the user's units, and how it measures up."""
@@ -47,6 +50,17 @@ class Judgement(NamedTuple):
     verdict: Verdict
     guidance: Guidance
     is_rounding_error: Flag
+
+
+class _Look(NamedTuple):
+    """What a close look at a point starts from."""
+
+    scaled: Form
+    x: Vector  # in the user's units, with its pairs made exact
+    w: Vector
+    held: Mask
+    data_size: Scalar
+    before: Verdict
 
 
 def _ceiling(like: Array) -> float:
@@ -108,7 +122,7 @@ class Target(NamedTuple):
         settled = form.settle(iterate)
         residual = largest(row_errors(form, settled))
         if self.tol is None:
-            tol = jnp.where(residual > tol, tol, jnp.where(residual > 0, residual / 2, -1))
+            tol = _short_of(residual, tol)
         return Verdict(settled.x, settled.w, residual, tol, no)
 
     def judge(
@@ -135,9 +149,9 @@ class Target(NamedTuple):
 
         def look_closely(judgement: Judgement) -> Judgement:
             exact = self._made_exact(form, settled, guidance.noise)
+            look = _Look(form, *exact, self._data_size(form, settled), verdict)
             x, w = exact[:2] if self.tol is None else verdict[:2]
-            size = self._data_size(form, settled)
-            assess = functools.partial(self._assess, form, exact, size, verdict)
+            assess = functools.partial(self._assess, look)
             found = assess_terms(self.form, x, w, seed, assess)
             return found._replace(guidance=guidance) if self.tol is not None else found
 
@@ -157,7 +171,7 @@ class Target(NamedTuple):
     ) -> tuple[Vector, Vector, Mask]:
         """The user's point with each pair's lesser member gone, and which x are held."""
         (x, w, _), box = settled, self.form.box
-        pushes = w if noise is None else jnp.where(_read_w(form) | (jnp.abs(w) > noise), w, 0)
+        pushes = w if noise is None else jnp.where(_reads_w(form) | (jnp.abs(w) > noise), w, 0)
         held = form.box.is_held(x, pushes)
         at_lower = x - form.box.lower <= pushes
         x, w = form.to_user(x, w)
@@ -171,67 +185,75 @@ class Target(NamedTuple):
             return *select(box.smoothing > 0, (x, w), exact), held & ~(box.smoothing > 0)
         return *exact, held
 
-    def _assess(
-        self,
-        scaled: Form,
-        exact: tuple[Vector, Vector, Mask],
-        data_size: Scalar,
-        before: Verdict,
-        terms: Terms,
-    ) -> tuple[Count, Judgement]:
-        form, units, (x, w, held) = self.form, _row_units(scaled), exact
-        settled, ceiling = form.settle(terms.point), _ceiling(x) * data_size
-        value, residual = settled.value, largest(row_errors(form, settled))
+    def _assess(self, look: _Look, terms: Terms) -> tuple[Count, Judgement]:
+        """The number of rows that are off, and the judgement."""
+        form, units, before = self.form, _row_units(look.scaled), look.before
+        settled = form.settle(terms.point)
+        natural, value = row_errors(form, settled), settled.value
         # A row that is slack by more than its rounding error decides nothing.
         slack = form.defined(jnp.minimum(value - form.box.lower, form.box.upper - value), value)
-        is_slack = (held != _read_w(form)) & (jnp.abs(slack) > 4 * terms.rounding)
+        is_slack = (look.held != _reads_w(form)) & (jnp.abs(slack) > 4 * terms.rounding)
         rounding = jnp.where(is_slack & form.is_explicit, 0, terms.rounding)
-        blur = largest(rounding / units)
+        blur, ceiling = largest(rounding / units), _ceiling(value) * look.data_size
 
         if self.tol is not None:
-            errors, allowed = row_errors(form, settled), self.tol
-            is_drowned = (blur > 1e-2 * data_size) & (largest(rounding) > 1e3 * self.tol)
-            raised = jnp.maximum(before.residual, jnp.where(is_drowned, largest(rounding), 0))
-            verdict, guidance = before._replace(residual=raised), Guidance(self.tol, None)
-            failing = count(0)
+            errors, allowed, failing = natural, self.tol, count(0)
+            is_drowned = (blur > 1e-2 * look.data_size) & (largest(rounding) > 1e3 * self.tol)
+            residual = jnp.where(is_drowned, largest(rounding), 0).clip(min=before.residual)
+            verdict, guidance = before._replace(residual=residual), Guidance(self.tol, None)
         else:
-            errors = jnp.abs(_unexcused(form, x, w, value))
-            bounds = jnp.where(held & _read_w(form), jnp.abs(x), 0)
-            constants = jnp.maximum(self.survey.constants, bounds)
-            own = jnp.maximum(terms.share, rounding)
-            # Without a constant, all of a row's terms may vanish at the solution.
-            sizes = (own + share_of_terms(x) * jnp.abs(value)) / units
-            least = finite_or(jnp.min(jnp.where(constants == 0, jnp.inf, sizes)), 0)
-            floor = by_precision(x, double=1e-3, single=0.1) * least
-            own = jnp.maximum(own, floor * units)
-            tol = share_of_terms(x) * positive_or(largest(finite_or(constants, 0)), jnp.inf)
-            tol = jnp.minimum(tol, 16 * largest(own))
-            allowed = jnp.minimum(jnp.minimum(own, jnp.maximum(tol, rounding)), ceiling * units)
-            if form.swapped is not None:
-                lengths = jnp.abs(x) + scaled.to_user(floor, floor)[0] / share_of_terms(x)
-                allowed = _within_objective(
-                    form, self.survey, lengths, w, errors, allowed, rounding
-                )
-            is_off = ~(errors <= allowed)
-            failing = count(jnp.sum(is_off))
+            errors = jnp.abs(_unexcused(form, look.x, look.w, value))
+            allowed, tol = self._allowances(look, terms._replace(rounding=rounding), errors)
+            allowed = jnp.minimum(allowed, ceiling * units)
+            is_off = ~(errors <= allowed) | (natural == jnp.inf)
+            failing = jnp.sum(count(is_off), dtype=jnp.int32)
             is_drowned = (failing == 0) & (blur > ceiling)
-            is_exact = jnp.all(terms.point.x == x)
+            residual, is_exact = largest(natural), jnp.all(terms.point.x == look.x)
             passed = Verdict(*settled[:2], residual, jnp.maximum(tol, residual), is_exact)
-            raised = jnp.maximum(before.residual, jnp.where(is_drowned, largest(rounding), 0))
-            failed = before._replace(residual=raised, tol=jnp.minimum(tol, raised / 2))
-            failed = failed._replace(tol=jnp.where(raised > 0, failed.tol, -1))
-            verdict = select((failing == 0) & ~is_drowned & (residual < jnp.inf), passed, failed)
-            accuracy = jnp.min(jnp.where(is_off, allowed / units, jnp.inf), initial=jnp.inf)
-            guidance = Guidance(
-                finite_or(accuracy, 0), jnp.minimum(rounding, allowed) / (4 * units)
-            )
+            residual = jnp.where(is_drowned, largest(rounding), 0).clip(min=before.residual)
+            failed = before._replace(residual=residual, tol=_short_of(residual, tol))
+            verdict = select((failing == 0) & ~is_drowned, passed, failed)
+            accuracy = finite_or(jnp.min(jnp.where(is_off, allowed / units, jnp.inf)), 0)
+            guidance = Guidance(accuracy, jnp.minimum(rounding, allowed) / (4 * units))
 
-        is_blurred = jnp.all(errors <= jnp.maximum(allowed, 4 * rounding))
-        is_near = largest(errors / units) <= 100 * ceiling
-        return failing, Judgement(verdict, guidance, is_blurred & is_near & (blur <= data_size))
+        excused = jnp.minimum(jnp.maximum(allowed, 4 * rounding), 100 * ceiling * units)
+        is_rounding_error = jnp.all(errors <= excused) & (blur <= look.data_size)
+        return failing, Judgement(verdict, guidance, is_rounding_error)
+
+    def _allowances(self, look: _Look, terms: Terms, errors: Vector) -> tuple[Vector, Scalar]:
+        """The default's rule: the error that each row may have, and the tolerance to report."""
+        form, units, share = self.form, _row_units(look.scaled), share_of_terms(errors)
+        bounds = jnp.where(look.held & _reads_w(form), jnp.abs(look.x), 0)
+        constants = jnp.maximum(self.survey.constants, bounds)
+        largest_constant = largest(finite_or(constants, 0))
+        # 1. A share of the row's own terms.
+        own = terms.share + share * bounds
+        # 2. Without a constant they may all vanish, so then a share of the smallest row with one.
+        is_bare = self.survey.is_empty | (constants <= _DUST * jnp.minimum(largest_constant, 1))
+        sizes = (own + share * jnp.abs(terms.point.value)) / units
+        least = finite_or(jnp.min(jnp.where(is_bare, jnp.inf, sizes)), 0)
+        floor = by_precision(errors, double=1e-3, single=0.1) * least
+        own = jnp.maximum(own, floor * units)
+        # 3. No more than that share of the largest constant, unless rounding leaves more.
+        tol = jnp.minimum(share * positive_or(largest_constant, jnp.inf), 16 * largest(own))
+        allowed = jnp.minimum(own, jnp.maximum(tol, terms.rounding))
+        if form.swapped is None:
+            return allowed, tol
+        # 4. A QP's constraint errors cost their multipliers times as much, and those can be huge.
+        is_priced = form.swapped & (errors > terms.rounding) & (look.w != 0)
+        cost = jnp.sum(jnp.where(is_priced, errors * jnp.abs(look.w), 0))
+        # At a solution xᵀPx = −qᵀx − yᵀAx, so these terms give the objective's size.
+        lengths = jnp.abs(look.x) + look.scaled.to_user(floor, floor)[0] / share
+        size = jnp.sum(lengths * jnp.where(form.swapped, jnp.abs(look.w), self.survey.constants))
+        return jnp.where(is_priced & (cost > 20 * share * size), terms.rounding, allowed), tol
 
 
-def _read_w(form: Form) -> ArrayLike:
+def _short_of(residual: Scalar, tol: Scalar) -> Scalar:
+    """The tolerance to report for a point that has not passed."""
+    return jnp.where(residual > tol, tol, jnp.where(residual > 0, residual / 2, -1))
+
+
+def _reads_w(form: Form) -> ArrayLike:
     return False if form.swapped is None else form.swapped
 
 
@@ -250,21 +272,3 @@ def _unexcused(form: Form, x: Vector, w: Vector, value: Vector) -> Vector:
     off_path = jnp.where(jnp.abs(r) <= blur, 0, jnp.abs(r / form.swap(a, b)[1]))
     off_path = off_path if form.is_explicit else jnp.maximum(off_path, jnp.abs(value))
     return jnp.where(box.smoothing > 0, off_path, errors)
-
-
-def _within_objective(
-    form: Form,
-    survey: Survey,
-    x: Vector,
-    w: Vector,
-    errors: Vector,
-    allowed: Vector,
-    rounding: Vector,
-) -> Vector:
-    """A QP's constraint errors cost their multipliers times as much, and those can be huge."""
-    assert form.swapped is not None
-    cost = jnp.sum(jnp.where(form.swapped & (errors > rounding), errors * jnp.abs(w), 0))
-    # At a solution xᵀPx = −qᵀx − yᵀAx, so these terms give the objective's size.
-    size = jnp.sum(jnp.abs(x) * jnp.where(form.swapped, jnp.abs(w), survey.constants))
-    is_dear = cost > 20 * share_of_terms(x) * size
-    return jnp.where(is_dear & form.swapped & (w != 0), jnp.minimum(allowed, rounding), allowed)
