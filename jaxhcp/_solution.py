@@ -1,9 +1,11 @@
 """What goes into a solve and what comes out of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -90,6 +92,35 @@ class Solution(eqx.Module):
                 "or test `is None`."
             )
         return bool(self.success)
+
+    def __len__(self) -> int:
+        return self._batch_shape[0]
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """A member of a batch, or several: the index is as for `success`, and may be traced."""
+        shape, parts = self._batch_shape, index if isinstance(index, tuple) else (index,)
+        parts = tuple(np.asarray(part) if isinstance(part, list) else part for part in parts)
+        if not any(map(is_traced, parts)):
+            np.broadcast_to(0, shape)[parts]  # JAX would clamp an index that is out of range
+        else:
+            jnp.zeros(shape)[parts]  # refuses more indices than the batch has axes
+
+        def take(leaf: Any) -> Any:
+            leaf = jnp.asarray(leaf) if any(map(is_traced, parts)) else leaf
+            return leaf[parts + (slice(None),) * (leaf.ndim - len(shape))]
+
+        return jax.tree.map(take, self)
+
+    def __iter__(self) -> Iterator["Solution"]:
+        return (self[k] for k in range(len(self)))
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        if shape := np.shape(self.residual):
+            return shape
+        raise TypeError(
+            "This Solution is of one solve, so it has no members. Its unknowns are solution.x."
+        )
 
     def __repr__(self) -> str:
         status = self._status

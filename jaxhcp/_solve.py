@@ -38,6 +38,7 @@ def solve(
     history: bool = False,
     progress: bool = False,
     throw: bool = True,
+    gradient_smoothing: ArrayLike = 0.0,
 ) -> Solution:
     """Solve a complementarity problem. Works under `jit`, `vmap`, `grad` and their nestings.
 
@@ -54,14 +55,15 @@ def solve(
         history: Record every step in `Solution.history`.
         progress: Show the steps and the residual while the solve runs.
         throw: Raise on failure. Otherwise return the best point found, with its status.
+        gradient_smoothing: Return the exact solution, with the derivative that this `smoothing`
+            would give.
 
     Raises:
         SolveError: If the solve fails and `throw` is true. Under `jit` or `vmap`, JAX raises its
             own runtime error with the same advice.
     """
-    inputs, flags = read_call(
-        problem, start, solver, tol, max_steps, criterion, smoothing, history, progress, throw
-    )
+    options = tol, max_steps, criterion, smoothing, history, progress, throw, gradient_smoothing
+    inputs, flags = read_call(problem, start, solver, *options)
     with step_display(flags.progress):
         solution = run(inputs, flags)
     return raise_on_failure(solution, inputs) if throw else solution
@@ -86,6 +88,7 @@ def read_call(
     history: bool,
     progress: bool,
     throw: bool,
+    gradient_smoothing: ArrayLike,
 ) -> tuple[Inputs, Flags]:
     """Check a call, and part its options into numbers to trace and flags to compile for."""
     instance_setting("problem", problem, Problem, "a problem such as LCP(M, q) or NCP(F)")
@@ -96,7 +99,14 @@ def read_call(
         max_steps = solver._default_max_steps
     if history or not is_traced(max_steps):
         max_steps = integer_setting("max_steps", max_steps, least=0)
-    kappa = _real_option("smoothing", smoothing)
+    kappas = (
+        _unless_zero("smoothing", smoothing),
+        _unless_zero("gradient_smoothing", gradient_smoothing),
+    )
+    if all(kappa is not None for kappa in kappas):
+        raise ValueError(
+            "Pass smoothing or gradient_smoothing, not both: smoothing smooths the gradient too."
+        )
     flags = Flags(
         choice_setting("criterion", criterion, ("natural", "product")),
         max_steps if history else None,
@@ -107,9 +117,14 @@ def read_call(
     limits = (
         None if tol is None else _real_option("tol", tol),
         np.int32(max_steps) if isinstance(max_steps, int) else max_steps,
-        kappa if is_traced(kappa) or kappa else None,
+        *kappas,
     )
     return Inputs(problem, as_point(start, problem), solver, *limits), flags
+
+
+def _unless_zero(name: str, value: Any) -> Any:
+    value = _real_option(name, value)
+    return value if is_traced(value) or value else None
 
 
 def _real_option(name: str, value: Any) -> Any:

@@ -18,7 +18,7 @@ DISCS = "position=None, velocity=None, *, friction=0.3, slope=0.0, dt=0.01"
 PUT = "*, strike=100.0, rate=0.05, volatility=0.2, maturity=1.0, nodes=201, steps=200"
 SIGNATURES = {
     "solve": "(problem, start=None, solver=None, *, tol=None, max_steps=None, criterion='natural', "
-    "smoothing=0.0, history=False, progress=False, throw=True)",
+    "smoothing=0.0, history=False, progress=False, throw=True, gradient_smoothing=0.0)",
     "solve_batch": "(problem, start=None, solver=None, *, in_axes=(0, 0), devices=None, **options)",
     "sweep": "(problem, starts, solver=None, **options)",
     "random_starts": "(key, like, count, low, high)",

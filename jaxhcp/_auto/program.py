@@ -22,6 +22,7 @@ from ..linear._system import LinearSolver
 from .algebra import choose_algebra
 from .inspection import Inspection
 from .plan import Auto
+from .relaxed import with_smoothed_derivative
 from .rounds import Progress
 from .search import Flags, Part, Setup, search
 
@@ -33,6 +34,7 @@ class Inputs(NamedTuple):
     tol: Any
     max_steps: Any
     smoothing: Any
+    gradient_smoothing: Any = None
 
 
 Linears = tuple[LinearSolver, ...]
@@ -118,7 +120,7 @@ def _stage(
 
 def traced_solve(inputs: Inputs, linears: Linears, flags: Flags) -> Solution:
     setup = _set_up(inputs, linears)
-    return _with_derivative(setup, _searched(setup, flags, Part.WHOLE).tally, flags)
+    return _with_derivative(inputs, setup, _searched(setup, flags, Part.WHOLE).tally, flags)
 
 
 def traced_search(inputs: Inputs, linears: Linears, flags: Flags, part: Part) -> Tally:
@@ -128,10 +130,12 @@ def traced_search(inputs: Inputs, linears: Linears, flags: Flags, part: Part) ->
 
 def traced_solution(inputs: Inputs, linears: Linears, tally: Tally, flags: Flags) -> Solution:
     """The second half of `traced_solve`."""
-    return _with_derivative(_set_up(inputs, linears), tally, flags)
+    return _with_derivative(inputs, _set_up(inputs, linears), tally, flags)
 
 
-def _with_derivative(setup: Setup, tally: Tally, flags: Flags) -> Solution:
+def _with_derivative(inputs: Inputs, setup: Setup, tally: Tally, flags: Flags) -> Solution:
+    if (kappa := inputs.gradient_smoothing) is not None:
+        return _presented(setup, tally, with_smoothed_derivative(setup, tally, kappa, flags.throw))
     success = tally.status == int(Status.SUCCESS)
     form, linears, tol = setup.posed.form, setup.linears, setup.tol
     point = differentiable(form, linears, tally.best, success, tol, flags.throw)

@@ -161,6 +161,6 @@ def _worst(at: Measured, names: Names, solution: Solution) -> tuple[Row, ...]:
     return tuple(beyond if beyond or solution.success else rows)
 
 
-def _largest(errors: np.ndarray) -> list[int]:
+def _largest(errors: Any) -> list[int]:
     (wrong,) = np.nonzero((errors > 0) & (errors < np.inf))
     return wrong[np.argsort(-errors[wrong], kind="stable")[:_LISTED]].tolist()
