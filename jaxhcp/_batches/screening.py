@@ -84,7 +84,8 @@ def _as_one_kernel(function: Callable[..., Tally]) -> Callable[..., Tally]:
 
     @jax.custom_batching.sequential_vmap
     def fused(*arguments: PyTree) -> Tally:
-        result = jax.jit(function)(*arguments)
+        # A closure passes only what is read. XLA aborts on a kernel with an unused argument.
+        result = jax.jit(lambda: function(*arguments))()
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
     return fused
