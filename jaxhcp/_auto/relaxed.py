@@ -25,8 +25,9 @@ _FAILURE = (
 def with_smoothed_derivative(setup: Setup, tally: Tally, kappa: Scalar, throw: bool) -> Pair:
     """The tally's point. Only a derivative reads the second solve, so a value compiles none."""
     success, (x, w) = tally.status == int(Status.SUCCESS), tally.best[:2]
+    kappa = constant(kappa).astype(x.dtype)
     form = setup.posed.form
-    form = form._replace(box=form.box._replace(smoothing=constant(kappa).astype(x.dtype)))
+    form = form._replace(box=form.box._replace(smoothing=jnp.abs(kappa)))
     smoothed = setup._replace(
         posed=setup.posed._replace(form=form, x=x, w=w),
         solver=Auto(),  # the paper's methods could not leave the bounds that the point is on
@@ -35,7 +36,8 @@ def with_smoothed_derivative(setup: Setup, tally: Tally, kappa: Scalar, throw: b
     flags = Flags("natural", None, progress=False, throw=throw, is_warm=True)
     found = search(constant(smoothed), flags, Part.WHOLE).tally
     moving = differentiable(form, setup.linears, found.best, success, setup.tol, throw)
-    has_failed = success & (found.status != int(Status.SUCCESS))
+    # A traced κ that is negative could not be refused earlier.
+    has_failed = success & ((found.status != int(Status.SUCCESS)) | (kappa < 0))
     return _moving_as(constant((x, w)), moving, has_failed, throw=throw)
 
 
