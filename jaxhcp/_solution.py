@@ -26,6 +26,7 @@ METHOD_NAMES = (
     "ActiveSet",
     "Pivoting",
     "ProjectedGradient",
+    "Descent",
 )
 
 

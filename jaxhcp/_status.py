@@ -67,8 +67,8 @@ _ADVICE = {
         "bounds and signs together. Check the data for conflicting constraints or a wrong sign."
     ),
     Status.UNBOUNDED: (
-        "The QP has no minimiser: a certificate gives a direction that no constraint blocks and "
-        "along which the objective is unbounded below. Add the missing constraint or check q."
+        "The objective is unbounded below: a convex QP has a certificate of that, and a descent "
+        "has followed it past any plausible x. Add the missing constraint or check the signs."
     ),
     Status.INVALID_DATA: (
         "The data or the start holds NaN, or infinity outside a bound. Look for it with "

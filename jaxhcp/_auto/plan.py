@@ -8,6 +8,7 @@ from .._core.matrices import DenseMatrix
 from .._core.scaling import row_units, ruiz_units, uniform_units
 from .._methods.active_set import ActiveSet
 from .._methods.base import Method, ScaledSolver, Solver
+from .._methods.descent import Descent
 from .._methods.driver import Scaling
 from .._methods.interior_point import InteriorPoint
 from .._methods.pivoting import Pivoting
@@ -44,6 +45,7 @@ class Attempt(NamedTuple):
     origin: From = From.START
     size: float = 1.0
     budget: int = 150
+    if_nonconvex: bool = False  # whether a convex QP skips it
 
 
 class Round(NamedTuple):
@@ -53,9 +55,11 @@ class Round(NamedTuple):
     linear: LinearSolver
     scaling: Scaling | None
     certifies: bool = False
+    leaves_saddles: bool = False
 
 
 _UNLIMITED = 2**30
+_DESCEND = Attempt(Descent(), budget=1000, if_nonconvex=True)
 
 
 def opening(
@@ -65,12 +69,16 @@ def opening(
     if isinstance(solver, Method):
         scaling = ruiz_units if solver._is_scaled else None
         return [Round([Attempt(solver, budget=_UNLIMITED)], linear, scaling)]
+    is_model = has_costs(form) and not form.is_affine
+    descends = is_model and form.objective is not None
     if not linear._is_direct:
         method = InteriorPoint() if _is_stiff(linear, is_warm) else Semismooth()
-        return [Round([Attempt(method, budget=_UNLIMITED)], linear, uniform_units)]
+        attempt = Attempt(Descent() if descends else method, budget=_UNLIMITED)
+        return [Round([attempt], linear, uniform_units, leaves_saddles=is_model)]
     if not form.is_affine:
         method = InteriorPoint() if _is_degenerate(linear, is_warm) else Semismooth()
-        return [Round([Attempt(method)], linear, ruiz_units)]
+        attempt = _DESCEND if descends else Attempt(method)
+        return [Round([attempt], linear, ruiz_units, leaves_saddles=is_model)]
     if is_warm and form.box.smoothing is None:
         return [Round([Attempt(ActiveSet(regularised=True), budget=12)], linear, None)]
     if has_cheap_opening(form, linear):
@@ -83,6 +91,23 @@ def opening(
 
 def fallbacks(form: Form, first: LinearSolver, linear: LinearSolver, is_warm: bool) -> Round:
     """What `Auto` tries once its opening, with the linear solver `first`, has given up."""
+    plain = _first_order_fallbacks(form, first, linear, is_warm)
+    if form.objective is None:
+        return plain._replace(leaves_saddles=has_costs(form))
+    onward = _DESCEND._replace(origin=From.LAST)
+    polish = Attempt(Semismooth(), From.LAST, budget=30, if_nonconvex=True)
+    attempts = [_DESCEND] if form.is_affine or first._is_direct != linear._is_direct else []
+    attempts += [polish, onward]
+    # Whatever another method finds may be a saddle, which only a descent can leave.
+    for attempt in plain.attempts:
+        if form.is_affine or not isinstance(attempt.method, Pivoting):
+            attempts += [attempt, onward]
+    return plain._replace(attempts=attempts, leaves_saddles=True)
+
+
+def _first_order_fallbacks(
+    form: Form, first: LinearSolver, linear: LinearSolver, is_warm: bool
+) -> Round:
     newton, polish = Attempt(Semismooth()), Attempt(Semismooth(), From.LAST)
     neutral = newton._replace(origin=From.NEUTRAL)
     interior = [Attempt(InteriorPoint(), From.NEUTRAL), polish]
@@ -111,6 +136,10 @@ def has_cheap_opening(form: Form, linear: LinearSolver) -> bool:
     is_stored = isinstance(function, Affine) and isinstance(function.blocks[0], DenseMatrix)
     is_lcp = is_stored and form.is_explicit and form.swapped is None
     return is_lcp and isinstance(linear, Dense) and form.box.smoothing is None
+
+
+def has_costs(form: Form) -> bool:
+    return form.objective is not None or form.owners is not None
 
 
 def _from_the_centre() -> Attempt:

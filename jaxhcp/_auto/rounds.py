@@ -10,6 +10,7 @@ from .._backend.arrays import Count, Flag, Vector, all_finite, count, noise, sel
 from .._core.form import Form
 from .._methods.driver import Run, Task, drive
 from .._methods.one_of import OneOf
+from .._methods.saddles import Leaving
 from .._methods.tally import Tally
 from .._status import RUNNING
 from .plan import From, Round
@@ -27,6 +28,8 @@ def play(task: Task, this: Round, progress: Progress) -> Progress:
     form, start, attempts = task.target.form, task.target.survey.start[:2], this.attempts
     zero, scaling = jnp.zeros_like(start[0]), this.scaling
     linear = this.linear._suited_to(form, zero)
+    if not this.leaves_saddles:
+        form = form._replace(objective=None)
     if form.is_affine:
         form = form.linearised(zero, zero).stored(linear._store, zero)
         if scaling is not None:
@@ -45,7 +48,7 @@ def play(task: Task, this: Round, progress: Progress) -> Progress:
             if isinstance(index, int)
             else jnp.asarray(table, zero.dtype)[index]
         )
-        chosen, origin, size, budget = row
+        chosen, origin, size, budget, if_nonconvex = row
         # The seed is the same in a plan that is one round and in one that is two.
         spread = jnp.where(origin == int(From.RANDOM), 2 * noise(zero, tally.restarts), 1)
         fresh = _fresh_start(form, size * spread)
@@ -54,13 +57,20 @@ def play(task: Task, this: Round, progress: Progress) -> Progress:
         for where in {attempt.origin for attempt in attempts} - {From.START}:
             point = points.get(where, fresh)
             first = select((origin == int(where)) & all_finite(point[0] + point[1]), point, first)
+        is_due = tally.gave_up
+        if this.leaves_saddles and tally.doubts is not None:
+            is_due &= tally.doubts.applies | (if_nonconvex == 0)
+        is_restart = is_due & (tally.steps > 0 if form.objective is not None else True)
         tally = tally._replace(
-            status=jnp.where(tally.gave_up, RUNNING, tally.status),
-            restarts=tally.restarts + count(tally.gave_up & (this.scaling is not None)),
+            status=jnp.where(is_due, RUNNING, tally.status),
+            restarts=tally.restarts + count(is_restart & (this.scaling is not None)),
         )
         method = OneOf(tuple(methods), count(chosen)) if len(methods) > 1 else methods[0]
+        method = Leaving(method) if this.leaves_saddles else method
         run = Run(method, form, linear, scaling, count(budget), this.certifies)
         tally, ended = drive(task, run, first, tally)
+        if last is not None and form.objective is not None:
+            ended = select(is_due | progress.tally.is_running, ended, last)
         return Progress(tally, ended)
 
     if len(attempts) == 1:

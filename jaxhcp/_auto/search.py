@@ -1,6 +1,7 @@
 """The search for a solution, from the posed problem to its tally. No derivative passes through."""
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,13 +12,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._backend.arrays import Scalar, Vector, count, one_by_one, when
-from .._core.form import Form
+from .._core.form import Form, Quadratic
 from .._core.layout import Posed
 from .._display.progress import show_step
 from .._methods.base import Solver
+from .._methods.curvature import is_indefinite
 from .._methods.driver import Task
+from .._methods.saddles import Doubts
 from .._methods.tally import open_tally
 from .._solution import METHOD_NAMES
+from .._status import Status
 from .._stopping.survey import take_survey
 from .._stopping.tolerance import Target
 from ..linear._system import LinearSolver
@@ -59,7 +63,9 @@ def search(setup: Setup, flags: Flags, part: Part, progress: Progress | None = N
     task = _task(setup, flags, _shape_for(posed, second if part == Part.FALLBACKS else first))
     if progress is None:
         given = posed.x.reshape(task.target.survey.data.shape)
-        progress = Progress(open_tally(task.target, given, flags.history_length), None)
+        tally = open_tally(task.target, given, flags.history_length)
+        doubts = _first_doubts(form, posed.x) if isinstance(solver, plan.Auto) else None
+        progress = Progress(tally._replace(doubts=doubts), None)
     rounds = (
         [] if part == Part.FALLBACKS else plan.opening(solver, form, size, first, flags.is_warm)
     )
@@ -80,12 +86,34 @@ def search(setup: Setup, flags: Flags, part: Part, progress: Progress | None = N
     if not size:
         return progress
     for this in rounds[: 1 if part == Part.FIRST_ROUND else None]:
-        progress = advance(this, progress)
+        progress = _unless_nonconvex(functools.partial(advance, this), this, progress)
     if rest is None:
         return progress
     # A batch of matrix-free solves has no room for a matrix each.
     if_needed = one_by_one if second._is_direct and not first._is_direct else when
     return if_needed(progress.tally.is_unfinished, lambda p: advance(rest, p), progress)
+
+
+def _first_doubts(form: Form, like: Vector) -> Doubts | None:
+    if isinstance(form.objective, Quadratic):
+        return Doubts.none(is_indefinite(form.objective.P, form.objective.q), like)
+    return Doubts.none(True, like) if plan.has_costs(form) else None
+
+
+def _unless_nonconvex(
+    advance: Callable[[Progress], Progress], this: plan.Round, progress: Progress
+) -> Progress:
+    """A nonconvex QP sits out a round that would take any first-order point."""
+    tally = progress.tally
+    if tally.doubts is None or this.leaves_saddles:
+        return advance(progress)
+
+    def with_status(progress: Progress, status: Status) -> Progress:
+        chosen = jnp.where(skips, int(status), progress.tally.status)
+        return progress._replace(tally=progress.tally._replace(status=chosen))
+
+    skips = tally.doubts.applies & tally.is_unfinished
+    return with_status(advance(with_status(progress, Status.MAX_STEPS)), Status.STATIONARY)
 
 
 def _task(setup: Setup, flags: Flags, shape: tuple[int, ...]) -> Task:

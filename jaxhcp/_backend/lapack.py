@@ -72,6 +72,15 @@ def lu(matrix: Square) -> tuple[Square, Int[Array, " n"]]:
     return factors, lax.scan(undo, index, (index, swaps), reverse=True)[0]
 
 
+def cholesky(matrix: Square) -> Square:
+    """The lower factor, from the lower triangle alone. It holds NaN unless that is definite."""
+
+    def factor(matrix: Square) -> Square:
+        return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+    return _in_pieces(factor, len(matrix) ** 3, matrix)
+
+
 def solve_triangular(matrix: Square, rhs: Vector, **options: Any) -> Vector:
     def solve(matrix: Square, rhs: Vector) -> Vector:
         return jax.scipy.linalg.solve_triangular(matrix, rhs, **options)

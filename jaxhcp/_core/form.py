@@ -13,9 +13,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
-from .._backend.arrays import Mask, Vector, written_out
+from .._backend.arrays import Mask, Scalar, Vector, written_out
 from .box import Box
 from .matrices import Approximated, FunctionMatrix, Matrix, add
 
@@ -53,6 +53,17 @@ class Affine(eqx.Module):
         return self.linear_part(*inputs) + self.offset
 
 
+class Quadratic(eqx.Module):
+    """½xᵀPx + qᵀx, for the x that a longer vector begins with."""
+
+    P: Matrix
+    q: Vector
+
+    def __call__(self, inputs: Vector) -> Scalar:
+        x = inputs[: self.q.size]
+        return jnp.sum(x * (self.P @ x / 2 + self.q))
+
+
 class Slopes(NamedTuple):
     """The function's derivative in the user's units: a product, and any matrices behind it."""
 
@@ -75,6 +86,7 @@ class Form(NamedTuple):
     w from x, or x from w in the rows marked `swapped`. Otherwise the function takes x and w, and
     only the rows marked `free_rows`, those of the free variables, define their w. In an
     optimisation problem, the rows marked `constraints` read multipliers, which have other units.
+    It has an `objective` of what the function reads, or in a game each unknown has its `owners`.
     """
 
     function: Callable[..., Vector]
@@ -85,6 +97,8 @@ class Form(NamedTuple):
     constraints: Mask | None = None
     units: Units | None = None
     slopes: Slopes | None = None
+    objective: Callable[[Vector], Scalar] | None = None
+    owners: Int[Array, " n"] | None = None
 
     @property
     def is_affine(self) -> bool:
@@ -116,6 +130,12 @@ class Form(NamedTuple):
         value = self.function(*map(written_out, self.inputs(*self.to_user(x, w))))
         value = value if self.units is None else value * (1 / self.units.rows)
         return Iterate(x, w, written_out(value))
+
+    def cost(self, x: Vector, w: Vector) -> Scalar | None:
+        """The objective, in the user's units."""
+        if self.objective is None:
+            return None
+        return self.objective(written_out(self.inputs(*self.to_user(x, w))[0]).ravel())
 
     def mismatch(self, iterate: Iterate) -> Vector:
         """H at the iterate."""

@@ -62,6 +62,7 @@ class Candidate(NamedTuple):
     line: Line
     alpha: Scalar
     iterate: Iterate
+    cost: Any = None  # the objective, if the form has one
 
 
 class Arrival(NamedTuple):
@@ -72,6 +73,9 @@ class Arrival(NamedTuple):
     accepted: Flag
     k: Count  # the step that comes next
     is_first: Flag  # whether the method has yet to propose anything
+    cost: Any = None
+    exit: Line | None = None  # away from a saddle, unless its first step is zero
+    depth: Scalar | None = None  # below the saddle that it has just left, or infinite
 
 
 class Method(eqx.Module):
@@ -99,6 +103,10 @@ class Method(eqx.Module):
     def searches(self, form: Form) -> bool:
         """Whether its lines have directions."""
         return True
+
+    def descends(self) -> ArrayLike:
+        """Whether its steps lower the objective."""
+        return False
 
     def following(self, state: Any, alpha: Scalar) -> Scalar:
         return alpha / 2

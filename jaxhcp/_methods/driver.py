@@ -27,6 +27,7 @@ from .._stopping.certificate import certified_status
 from .._stopping.tolerance import Guidance, Target
 from ..linear._system import LinearSolver
 from .base import Arrival, Line, Method, Search, Stage
+from .saddles import Leaving, Review, review
 from .search import backtrack
 from .tally import Tally
 
@@ -139,14 +140,25 @@ def drive(task: Task, run: Run, start: tuple, tally: Tally) -> tuple[Tally, tupl
             status = when(is_stuck, lambda status: certified_status(form, iterate, status), status)
         status = jnp.where(verdict.residual <= verdict.tol, _SUCCESS, status)
         record = loop.tally.with_step(is_step, search, trial, verdict.residual)
-        record = record.with_point(verdict, code)._replace(
+        arrival = Arrival(iterate, trial.alpha, trial.accepted, k + 1, is_first, trial.cost)
+        kept = verdict
+        if isinstance(method, Leaving):
+            assert record.doubts is not None
+            stage, found = (
+                stage_at(form, stage.active, guidance),
+                Review(record.doubts, verdict, status),
+            )
+            (doubts, kept, status), way_out = review(
+                stage, method, arrival, found, record.best, steps < task.max_steps
+            )
+            record, arrival = record._replace(doubts=doubts), arrival._replace(exit=way_out)
+        record = record.with_point(kept, code)._replace(
             status=status, reached_rounding=record.reached_rounding | is_rounding_error
         )
         if task.on_step is not None:
             jax.debug.callback(task.on_step, is_step, steps, verdict.residual, code, tally.restarts)
 
         def propose() -> tuple[Any, Line]:
-            arrival = Arrival(iterate, trial.alpha, trial.accepted, k + 1, is_first)
             state, line = method.propose(
                 stage_at(form, record.is_running, guidance), loop.state, arrival
             )
@@ -191,7 +203,9 @@ def _differentiated(run: Run, point: Iterate, is_first: Flag) -> Form:
     if run.scaling is not None:
         # The first slopes set the units, and √x is steeper on its bound than anywhere else.
         margin = when(is_first, lambda _: 1e-3 * positive_or(largest(x), 1), jnp.zeros((), x.dtype))
-        inside = jnp.where(inside == x, x, box.inset(inside, margin))
+        # Moving a multiplier would only lend the Hessian some of its constraint's curvature.
+        stays = (inside == x) | (False if run.form.constraints is None else run.form.constraints)
+        inside = jnp.where(stays, x, box.inset(inside, margin))
     return run.form.linearised(written_out(inside), w).stored(run.linear._store, x)
 
 

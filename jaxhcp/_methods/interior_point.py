@@ -105,7 +105,7 @@ class InteriorPoint(Method, ScaledSolver):
         return not form.is_affine
 
     def assess(self, stage: Stage, state: _State, candidate: Candidate) -> tuple[Scalar, Flag]:
-        form, (_, alpha, trial) = stage.form, candidate
+        form, (_, alpha, trial, _) = stage.form, candidate
         merit = _merit(form, trial, *state.moved(alpha))
         # Only the function's curvature can spoil a step, and it shows in H.
         is_good = form.is_affine or (norm(form.mismatch(trial)) <= state.merit) & (alpha > 0)

@@ -26,6 +26,9 @@ class OneOf(Method):
     def searches(self, form: Form) -> bool:
         return any(method.searches(form) for method in self.methods)
 
+    def descends(self) -> ArrayLike:
+        return jnp.array([method.descends() for method in self.methods])[self.chosen]
+
     def propose(self, stage: Stage, state: tuple, arrival: Arrival) -> tuple[tuple, Line]:
         x, w, _ = arrival.iterate
         zero = jnp.zeros_like(x) if self.searches(stage.form) else None

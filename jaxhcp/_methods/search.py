@@ -15,6 +15,7 @@ class Trial(NamedTuple):
     merit: Scalar
     alpha: Scalar
     accepted: Flag
+    cost: Scalar | None
 
 
 def point_on(form: Form, line: Line, alpha: Scalar) -> tuple[Vector, Vector]:
@@ -41,8 +42,9 @@ def backtrack(stage: Stage, method: Method, state: Any, line: Line) -> Trial:
 
     def attempt(alpha: Scalar) -> Trial:
         x, w, value = form.sample(*point_on(form, line, alpha))
-        merit, accepted = method.assess(stage, state, Candidate(line, alpha, iterate(x, w, value)))
-        return Trial(value, merit, alpha, accepted & jnp.isfinite(merit))
+        candidate = Candidate(line, alpha, iterate(x, w, value), form.cost(x, w))
+        merit, accepted = method.assess(stage, state, candidate)
+        return Trial(value, merit, alpha, accepted & jnp.isfinite(merit), candidate.cost)
 
     def try_next(carry: tuple[Trial, Scalar, Flag]) -> tuple[Trial, Scalar, Flag]:
         alpha = jnp.where(jnp.abs(carry[1]) >= search.smallest, carry[1], 0)
@@ -53,7 +55,8 @@ def backtrack(stage: Stage, method: Method, state: Any, line: Line) -> Trial:
     if line.dx is None:
         trial = attempt(first)
     else:
-        blank = Trial(jnp.zeros_like(line.x), first, first, jnp.array(False))
+        cost = None if form.objective is None else first
+        blank = Trial(jnp.zeros_like(line.x), first, first, jnp.array(False), cost)
         trial = lax.while_loop(lambda carry: carry[2], try_next, (blank, first, jnp.array(True)))[0]
     x, w = map(written_out, point_on(form, line, trial.alpha))
     return trial._replace(iterate=iterate(x, w, trial.iterate))

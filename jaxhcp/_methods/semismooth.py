@@ -95,7 +95,7 @@ class Semismooth(Method, ScaledSolver):
         return _State(merits, damping, failures), Line(x, w, dx, dw, search)
 
     def assess(self, stage: Stage, state: _State, candidate: Candidate) -> tuple[Scalar, Flag]:
-        form, (line, alpha, trial), before = stage.form, candidate, state.merits[0]
+        form, (line, alpha, trial, _), before = stage.form, candidate, state.merits[0]
         merit = merit_of(stage, trial)
 
         def with_pull(_: Scalar) -> Scalar:

@@ -13,6 +13,7 @@ from .._solution import History
 from .._status import GAVE_UP, RUNNING, Status
 from .._stopping.tolerance import Target, Verdict
 from .base import Search
+from .saddles import Doubts
 from .search import Trial
 
 
@@ -28,6 +29,7 @@ class Tally(NamedTuple):
     restarts: Count
     reached_rounding: Flag
     history: History | None
+    doubts: Doubts | None = None  # in a search for a minimum
 
     @property
     def is_running(self) -> Flag:

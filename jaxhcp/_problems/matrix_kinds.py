@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from .._backend.arrays import Vector
 from .._core.box import Bound, Box
-from .._core.form import Affine, Form
+from .._core.form import Affine, Form, Quadratic
 from .._core.layout import Layout, Posed
 from .._core.matrices import alike, saddle
 from .._solution import Point
@@ -132,13 +132,14 @@ class QP(Problem):
             return jnp.concatenate([jnp.full_like(q, free), per_row + bound])
 
         # The pairs are (x, 0) and (Ax, −y), and a constraint's row defines the first member.
-        is_constraint = jnp.arange(n + m) >= n
+        is_constraint, P = jnp.arange(n + m) >= n, P.symmetric_part()
         form = Form(
-            Affine((saddle(P.symmetric_part(), A, n, m),), jnp.concatenate([q, per_row])),
+            Affine((saddle(P, A, n, m),), jnp.concatenate([q, per_row])),
             Box(after_free(rows.lower, -math.inf), after_free(rows.upper, math.inf)),
             is_explicit=True,
             swapped=is_constraint,
             constraints=is_constraint,
+            objective=Quadratic(P, q),
         )
         x, y = _flat_start(start, "x", q), _flat_start(start, "y", per_row)
         x = jnp.zeros_like(q) if x is None else x

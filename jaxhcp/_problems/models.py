@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
-from .._backend.arrays import Scalar, Vector, traced_once
+from .._backend.arrays import Scalar, Vector, count, traced_once
 from .._core.box import Bound, Box
 from .._core.form import Form
 from .._core.layout import Layout, Posed
@@ -63,6 +64,10 @@ class Model(Problem):
     def _gradient(self, x: PyTree, dtype: Any) -> PyTree:
         """For each unknown, the slope of the cost that it is chosen to lower."""
 
+    @abc.abstractmethod
+    def _with_aims(self, form: Form, unknowns: Layout, z: Vector) -> Form:
+        """The form, with what tells a minimum from any other first-order point."""
+
     def _shaped(self, x: PyTree) -> PyTree:
         """The start's x, or its w, in the structure that the user's functions take."""
         return x
@@ -106,7 +111,7 @@ class Model(Problem):
             given = data.cast(self._shaped(start.w), dtype)
             for_x = primal.conform(given, "start has for w", "one for each entry of x")
             w = unknowns.flatten((for_x, constraints(x)))
-        form = Form(traced_once(conditions, z), box, is_explicit=True)
+        form = self._with_aims(Form(traced_once(conditions, z), box, is_explicit=True), unknowns, z)
         if unknowns.size > primal.size:
             marks = jax.tree.map(jnp.zeros_like, x), jax.tree.map(jnp.ones_like, y)
             form = form._replace(constraints=unknowns.flatten(marks) > 0)
@@ -199,6 +204,12 @@ class NLP(Model):
     def _gradient(self, x: PyTree, dtype: Any) -> PyTree:
         return jax.grad(lambda x: _scalar_cost("objective", self._costs(x), dtype))(x)
 
+    def _with_aims(self, form: Form, unknowns: Layout, z: Vector) -> Form:
+        def objective(z: Vector) -> Scalar:
+            return _scalar_cost("objective", self._costs(unknowns.unflatten(z)[0]), z.dtype)
+
+        return form._replace(objective=traced_once(objective, z))
+
 
 class Game(Model):
     """A first-order Nash equilibrium, where player i chooses x[i] to lower `costs[i](x, args)`.
@@ -245,6 +256,12 @@ class Game(Model):
             return _scalar_cost(f"costs[{i}]", cost, dtype)
 
         return tuple(jax.grad(own_cost)(choice, i) for i, choice in enumerate(x))
+
+    def _with_aims(self, form: Form, unknowns: Layout, z: Vector) -> Form:
+        choices = jax.eval_shape(unknowns.unflatten, z)[0]
+        ends = np.cumsum([sum(leaf.size for leaf in jax.tree.leaves(own)) for own in choices])
+        index = jnp.arange(z.size)
+        return form._replace(owners=count(sum((index >= end for end in ends[:-1]), 0 * index)))
 
 
 def _per_player(name: str, entries: Any, players: int) -> tuple:
