@@ -1,5 +1,7 @@
 """`solve_batch`: which arrays are stacked, and that its answers are those of single solves."""
 
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -120,6 +122,64 @@ def test_gradient_of_a_batch_large_enough_for_threaded_factorisations():
         expected = np.zeros(32)
         expected[free] = -np.linalg.solve(M[free][:, free].T, np.ones(free.sum()))
         np.testing.assert_allclose(own_gradient, expected, atol=1e-6)
+
+
+def qp_stack(count, n, equalities, inequalities):
+    P, q = stack(count, n)
+    rng = np.random.default_rng(1)
+    A = rng.normal(size=(count, equalities + inequalities, n))
+    lower = (A @ rng.normal(size=(count, n, 1)))[..., 0]
+    upper = lower.copy()
+    lower[:, equalities:] = -np.inf
+    upper[:, equalities:] += rng.uniform(0.1, 1, (count, inequalities))
+    return P, q, A, lower, upper
+
+
+def kkt_errors(batch, P, q, A, lower, upper):
+    x, y = np.asarray(batch.x, float), np.asarray(batch.y, float)
+    rows = np.einsum("bij,bj->bi", A, x)
+    gradient = np.einsum("bij,bj->bi", P, x) + q + np.einsum("bij,bi->bj", A, y)
+    return np.abs(np.hstack([gradient, rows - np.clip(rows + y, lower, upper)])).max(axis=1)
+
+
+def test_a_large_batch_of_qps_with_awkward_members_under_nested_maps():
+    P, q, A, lower, upper = data = [v.astype(np.float32) for v in qp_stack(130, 4, 2, 5)]
+    A[1, 1], lower[1, 1], upper[1, 1] = A[1, 0], lower[1, 0], upper[1, 0]  # redundant
+    A[2, -1], upper[2, -1] = -A[2, -2], -upper[2, -2] - 1e-2  # infeasible
+    A[3, 1] = A[3, 0] + 1e-3 * A[3, 1]  # too nearly parallel for the condensed system
+    lower[3], upper[3] = np.where(np.isfinite(lower[3]), 0, -np.inf), 0
+    q[129] = np.nan
+    nested = jax.tree.map(lambda v: v.reshape(2, 65, *v.shape[1:]), QP(*data))
+    batch = jax.vmap(jax.vmap(lambda problem: solve(problem, throw=False)))(nested)
+    batch = jax.tree.map(lambda v: v.reshape(130, *v.shape[2:]), batch)
+    assert np.flatnonzero(~batch.success).tolist() == [2, 129]
+    assert batch.status[129] == Status.INVALID_DATA and np.median(batch.steps) < 10
+    assert kkt_errors(batch, *data)[np.asarray(batch.success)].max() < 1e-3
+
+
+def test_a_large_batch_of_ncps_that_close_over_their_data():
+    Ms, qs = stack(128, 3)
+
+    def member(M, q):
+        return solve(NCP(lambda x, _: M @ x + q + x**3), jnp.ones(3), NEWTON).x
+
+    x = np.asarray(jax.vmap(member)(Ms, qs))
+    assert worst_residual(x, Ms, qs + x**3) < 1e-7
+
+
+def test_the_accelerators_branches_give_the_same_answers(monkeypatch):
+    data = qp_stack(20, 3, 1, 2)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *v, default, **_: default(*v))
+    batch = solve_batch(QP(*data))
+    assert batch.success.all() and kkt_errors(batch, *data).max() < 1e-7
+
+
+def test_an_export_for_an_accelerator_solves_all_members_at_once():
+    function = jax.jit(lambda M, q: solve_batch(LCP(M, q)).x)
+    text = jax.export.export(function, platforms=["cuda"])(*stack(37, 20)).mlir_module()
+    assert "xla_cpu_small_call" not in text
+    factorised = re.findall(r"custom_call @\w*getrf.*: \(tensor<(\w+)>", text)
+    assert set(factorised) == {"37x20x20xf64"}
 
 
 def test_an_empty_batch():

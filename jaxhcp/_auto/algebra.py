@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.form import Affine
+from .._core.layout import Posed
 from .._core.matrices import DenseMatrix, SparseMatrix
 from .._methods.base import Method, Solver
 from ..linear import GMRES, Dense, SparseLU
 from ..linear._adaptive import Adaptive
+from ..linear._condensed import Condensed
 from ..linear._dense import MAX_SIZE
 from ..linear._sparse_lu import Structured
 from ..linear._structure import Structure
@@ -61,6 +63,16 @@ def choose_algebra(solver: Solver, problem: Inspection, is_one_program: bool) ->
     if _defeats_krylov(problem) or (problem.size <= MEDIUM and not has_fallbacks):
         return Algebra(direct)
     return Algebra(Adaptive(impatient=has_fallbacks), lambda: direct)
+
+
+def for_a_batch(
+    linears: tuple[LinearSolver, ...], posed: Posed, is_warm: bool
+) -> tuple[LinearSolver, ...]:
+    """For a large batch of dense problems, whose fallbacks only a few members run."""
+    if posed.form.swapped is None or not posed.form.is_affine or is_warm:
+        return linears
+    (variables,), (constraints,) = posed.unknowns.shapes
+    return (Condensed(variables), *linears) if variables and constraints else linears
 
 
 def _gmres() -> LinearSolver:

@@ -124,7 +124,7 @@ def _first_order_fallbacks(
         again = [polish, newton] if _is_degenerate(first, is_warm) else again
         return Round([*again, *pivot, neutral, *interior, *restarts], linear, ruiz_units)
     attempts = [newton._replace(budget=15)] if is_warm else []
-    if is_warm or has_cheap_opening(form, first) or not first._is_direct:
+    if is_warm or has_cheap_opening(form, first) or not first._is_direct or first._is_rough:
         attempts += [_from_the_centre()]
     attempts += [polish, *pivot, newton, *pivot, *restarts[:2]]
     attempts += [restarts[2], *pivot, *restarts[3:]] if can_pivot else []

@@ -24,6 +24,7 @@ from .inspection import Inspection
 from .plan import Auto
 from .relaxed import with_smoothed_derivative
 from .rounds import Progress
+from .schedule import scheduled_search
 from .search import Flags, Part, Setup, search
 
 
@@ -120,16 +121,13 @@ def _stage(
 
 def traced_solve(inputs: Inputs, linears: Linears, flags: Flags) -> Solution:
     setup = _set_up(inputs, linears)
-    return _with_derivative(inputs, setup, _searched(setup, flags, Part.WHOLE).tally, flags)
-
-
-def traced_search(inputs: Inputs, linears: Linears, flags: Flags, part: Part) -> Tally:
-    """The first half of `traced_solve`."""
-    return _searched(_set_up(inputs, linears), flags, part).tally
+    if flags.progress:
+        show("compiling")
+    return _with_derivative(inputs, setup, scheduled_search(constant(setup), flags), flags)
 
 
 def traced_solution(inputs: Inputs, linears: Linears, tally: Tally, flags: Flags) -> Solution:
-    """The second half of `traced_solve`."""
+    """`traced_solve`, for a search that is done."""
     return _with_derivative(inputs, _set_up(inputs, linears), tally, flags)
 
 

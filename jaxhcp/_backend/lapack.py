@@ -23,8 +23,6 @@ _OPERATIONS = 150_000
 
 def _in_pieces(function: Callable[..., Any], operations: int, *arguments: Array) -> Any:
     """`function(*arguments)`, the first of which is the matrix, at this many operations a call."""
-    if jax.default_backend() != "cpu":
-        return function(*arguments)
     piece = max(1, _OPERATIONS // max(operations, 1))
 
     def stacked(size: int, is_batched: list[bool], arguments: tuple[Array, ...]) -> list[Array]:
@@ -49,7 +47,8 @@ def _in_pieces(function: Callable[..., Any], operations: int, *arguments: Array)
     @on_one.def_vmap
     def on_many(size: int, is_batched: list[bool], *arguments: Array) -> tuple[Any, Any]:
         if is_batched[0]:
-            results = on_stack(*stacked(size, is_batched, arguments))
+            stacks = stacked(size, is_batched, arguments)
+            results = lax.platform_dependent(*stacks, cpu=on_stack, default=jax.vmap(function))
         else:  # one matrix with many right sides is a single call
             results = jax.vmap(function, tuple(0 if b else None for b in is_batched))(*arguments)
         return results, jax.tree.map(lambda _: True, results)
@@ -59,8 +58,12 @@ def _in_pieces(function: Callable[..., Any], operations: int, *arguments: Array)
 
 def lu(matrix: Square) -> tuple[Square, Int[Array, " n"]]:
     """Both factors in one array, and the order of the rows."""
-    if jax.default_backend() != "cpu":
-        return lax.linalg.lu(matrix)[::2]
+    return lax.platform_dependent(
+        matrix, cpu=_lu_on_cpu, default=lambda m: (*lax.linalg.lu(m),)[::2]
+    )
+
+
+def _lu_on_cpu(matrix: Square) -> tuple[Square, Int[Array, " n"]]:
     factors, swaps = _in_pieces(lambda m: lax.linalg.lu(m)[:2], len(matrix) ** 3, matrix)
     index = jnp.arange(len(matrix), dtype=swaps.dtype)
 

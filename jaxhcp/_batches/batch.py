@@ -10,21 +10,22 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._auto.inspection import Inspection
-from .._auto.plan import Auto, has_cheap_opening
 from .._auto.program import Inputs, Linears, linears_for, traced_solve
 from .._auto.search import Flags
 from .._backend.arrays import constant
 from .._backend.compile import call_compiled
 from .._backend.sharding import ambient_mesh, batch_mesh, move_to, with_inferred_sharding
-from .._display.progress import batch_display
+from .._backend.stacks import OnArrays, in_chunks
+from .._display.progress import advance_bar, batch_display
 from .._methods.base import Solver
 from .._problems.base import Problem
 from .._solution import Point, Solution
 from .._solve import raise_on_failure, read_call, with_defaults
 from ..linear import Dense
 from .axes import Axis, batch_axes
-from .schedule import Member, OnArrays, in_chunks, largest_chunk, over_devices
-from .screening import solve_screened
+from .schedule import largest_chunk, over_devices
+
+_BAR_STEPS = 20
 
 
 def solve_batch(
@@ -36,7 +37,7 @@ def solve_batch(
     devices: int | Sequence[jax.Device] | None = None,
     **options: Any,
 ) -> Solution:
-    """Solve stacked problems, as `jax.vmap(solve)` would, on the schedule that suits the backend.
+    """Solve stacked problems, as `jax.vmap(solve)` would, over the devices and in bounded memory.
 
     Args:
         problem: A problem whose arrays are stacked, such as `LCP(Ms, qs)`.
@@ -54,21 +55,21 @@ def solve_batch(
     options = with_defaults({"throw": False} | options)
     call, flags = read_call(problem, start, solver, **options)
     axes, size = batch_axes(problem, start, call.start, in_axes)
-    linears, member = _inspect_member(constant(call), axes)
+    linears, limit = _inspect_member(constant(call), axes)
     inputs = call, linears
     mesh = batch_mesh(devices, inputs)
     if mesh is not None:
         inputs = move_to(mesh, inputs)
     with batch_display(flags.progress, size):
-        solutions = call_compiled(_spread_over_devices, inputs, flags, axes, member, size, mesh)
+        solutions = call_compiled(_spread_over_devices, inputs, flags, axes, limit, size, mesh)
     return raise_on_failure(solutions) if flags.throw else solutions
 
 
 def _spread_over_devices(*arguments: Any) -> Solution:
-    *inputs, flags, axes, member, size, mesh = arguments
+    *inputs, flags, axes, limit, size, mesh = arguments
 
     def run(*inputs: Any) -> Solution:
-        solutions = _solve_members(inputs, flags, axes, member, mesh)
+        solutions = _solve_members(inputs, flags, axes, limit, mesh)
         if mesh is None or not mesh.is_multi_process:
             return solutions
         # A process can read only an array that it holds in full.
@@ -82,28 +83,28 @@ def _spread_over_devices(*arguments: Any) -> Solution:
 
 
 def _solve_members(
-    inputs: tuple, flags: Flags, axes: tuple[Axis, ...], member: Member, mesh: Mesh | None
+    inputs: tuple, flags: Flags, axes: tuple[Axis, ...], limit: int, mesh: Mesh | None
 ) -> Solution:
     stacked, shared, assemble = _part(inputs, axes)
-    platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
     spread = ambient_mesh(inputs) if mesh is None else mesh
     if spread is not None and spread.manual_axes:
         spread = None  # the caller's own shard_map has dealt the members out already
     devices = 1 if spread is None else spread.size
     # An error raised on one device would leave the others waiting.
     member_flags = flags._replace(progress=False, throw=flags.throw and devices == 1)
-    is_watched = flags.progress or flags.history_length is not None
-    may_screen = platform == "cpu" and member.has_cheap_opening and not flags.is_warm
 
     def solve_member(own: list[Array], shared: list) -> Solution:
         inputs, linears = assemble(own, shared)
         return traced_solve(inputs, linears, member_flags)
 
+    def show_done(share: float, solutions: Solution) -> None:
+        jax.debug.callback(advance_bar, share * jax.process_count() / devices, solutions.steps)
+
     def solve_share(stacked: list[Array], shared: list) -> Solution:
-        if may_screen and len(stacked[0]) and not is_watched:
-            return solve_screened(assemble, stacked, shared, member, member_flags)
-        bar_share = flags.progress * jax.process_count() / devices
-        return in_chunks(solve_member, stacked, shared, largest_chunk(member, platform), bar_share)
+        if not flags.progress:
+            return in_chunks(solve_member, stacked, shared, limit)
+        chunk = min(limit, len(stacked[0]) // _BAR_STEPS + 1)
+        return in_chunks(solve_member, stacked, shared, chunk, show_done)
 
     return over_devices(solve_share, stacked, shared, spread)
 
@@ -125,7 +126,8 @@ def _part(inputs: tuple, axes: tuple[Axis, ...]) -> tuple[list[Array], list, OnA
     return stacked, shared, assemble
 
 
-def _inspect_member(inputs: Inputs, axes: tuple[Axis, ...]) -> tuple[Linears, Member]:
+def _inspect_member(inputs: Inputs, axes: tuple[Axis, ...]) -> tuple[Linears, int]:
+    """The linear solvers, and how many members fit in memory at once."""
     leaves, structure = jax.tree.flatten((inputs.problem, inputs.start))
     for k, axis in enumerate(axes):
         if axis is not None:
@@ -134,7 +136,5 @@ def _inspect_member(inputs: Inputs, axes: tuple[Axis, ...]) -> tuple[Linears, Me
             leaves[k] = jax.ShapeDtypeStruct(tuple(shape), leaves[k].dtype)
     member = Inspection(*jax.tree.unflatten(structure, leaves))
     linears = linears_for(inputs.solver, member)
-    is_plain = isinstance(inputs.solver, Auto) and inputs.smoothing is None and member.size > 0
-    opens_cheaply = is_plain and has_cheap_opening(member.form, linears[0])
     is_dense = isinstance(linears[0], Dense)
-    return linears, Member(member.size, member.like.dtype.itemsize, is_dense, opens_cheaply)
+    return linears, largest_chunk(member.size, member.like.dtype.itemsize, is_dense)

@@ -41,6 +41,8 @@ class Inverse(Protocol):
 class LinearSolver(eqx.Module):
     # Whether a solve is as accurate as rounding allows, and costs the same however hard it is.
     _is_direct: ClassVar[bool] = True
+    # Whether it gives up some of that accuracy for speed, so that a fallback should try again.
+    _is_rough: ClassVar[bool] = False
 
     def _bind(self, posed: Posed) -> "LinearSolver":
         """Check that this solver suits the problem, and do the work that no step need repeat."""
