@@ -3,7 +3,7 @@
 import argparse
 import importlib.util
 
-from . import command, large, race, small
+from . import command, large, layers, race, small
 from .measure import describe_device, isolated
 from .report import DOCS, console, publish
 
@@ -20,6 +20,9 @@ def through_pyomo(write: bool) -> None:
 PARTS = {
     "petsc": large.against_petsc,
     "batches": small.batches,
+    "qps": layers.qp_batches,
+    "qp-variations": layers.qp_variations,
+    "nonlinear": layers.nonlinear_batches,
     "growth": large.growth,
     "gradient": large.gradient,
     "calls": small.calls,

@@ -68,10 +68,13 @@ def coloured_jacobian(F, pattern):
     rows, columns = pattern.tocoo().coords
 
     @jax.jit
-    def values(z, seeds):
-        return jax.vmap(jax.linearize(F, z)[1])(seeds)[colours[columns], rows]
+    def values(z, seeds, *args):
+        return jax.vmap(jax.linearize(lambda z: F(z, *args), z)[1])(seeds)[colours[columns], rows]
 
-    return lambda z: sp.csc_array((np.asarray(values(z, seeds)), (rows, columns)), pattern.shape)
+    def jacobian(z, *args):
+        return sp.csc_array((np.asarray(values(z, seeds, *args)), (rows, columns)), pattern.shape)
+
+    return jacobian
 
 
 def _pair(a, b):

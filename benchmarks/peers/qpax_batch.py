@@ -31,3 +31,13 @@ def value_and_grad(M, q, steps=16):
     """
     loss = functools.partial(_loss, steps=steps)
     return jax.vmap(jax.value_and_grad(loss, argnums=(0, 1), has_aux=True))(M, q)
+
+
+def solver(n: int, equalities: int, rows: int):
+    """From stacks of P, q, A and b to x, where Ax = b in the first rows and Ax ≤ b after."""
+
+    def solve(P, q, A, b):
+        e = equalities
+        return qpax.solve_qp_primal(P, q, A[:e], b[:e], A[e:], b[e:])
+
+    return jax.vmap(solve)

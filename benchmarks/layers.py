@@ -1,0 +1,216 @@
+"""Batches as a layer sees them: general QPs, nonlinear problems and games, beside their peers."""
+
+import importlib
+import importlib.util
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxhcp
+from jaxhcp._auto.inspection import Inspection
+from jaxhcp._solve import as_point
+
+from .measure import Timing, isolated, time_calls
+from .models import driving
+from .peers import newton, vmapped_newton
+from .report import console, duration, megabytes, publish
+
+# Variables, equalities, inequalities and members.
+QPS = [(4, 0, 6, 4096), (20, 5, 20, 512), (64, 40, 64, 128)]
+NCPS = {"Monotone, n = 5": (5, 4096), "Monotone, n = 30": (30, 512), "Kojima-Shindo": (4, 1024)}
+GAMES, GAMES_FOR_NEWTON = 256, 16
+
+
+def _times(peer: float, ours: float) -> str:
+    return f"**{peer / ours:.2g}×**"
+
+
+def _steps(steps) -> str:
+    return f"{np.mean(steps):.1f}, {np.max(steps)}"
+
+
+def qp_data(n: int, equalities: int, inequalities: int, members: int):
+    rng = np.random.default_rng(0)
+    R, q = rng.standard_normal((members, n, n)), rng.standard_normal((members, n))
+    A = rng.standard_normal((members, equalities + inequalities, n))
+    b = np.einsum("bij,bj->bi", A, rng.standard_normal((members, n)))
+    b[:, equalities:] += rng.uniform(0.1, 1, (members, inequalities))
+    return R @ R.mT / n + 0.1 * np.eye(n), q, A, b
+
+
+def _qp_solver(equalities: int, is_mapped: bool):
+    def solve(P, q, A, b):
+        problem = jaxhcp.QP(P, q, A, jnp.where(jnp.arange(b.shape[1]) < equalities, b, -jnp.inf), b)
+        if is_mapped:
+            return jax.vmap(lambda member: jaxhcp.solve(member, throw=False))(problem)
+        return jaxhcp.solve_batch(problem)
+
+    return solve
+
+
+def _with_gradient(solve):
+    def loss(*data):
+        result = solve(*data)
+        return jnp.sum(getattr(result, "x", result) ** 2), result
+
+    return jax.grad(loss, (0, 1, 2, 3), has_aux=True)
+
+
+def time_qps(solver: str, shape: tuple, has_gradient: bool) -> Timing:
+    """The result is x, and for jaxhcp the steps too. Only moreau works in float64."""
+    n, equalities, inequalities, _ = shape
+    jax.config.update("jax_enable_x64", solver == "moreau")
+    if solver in ("solve_batch", "vmap"):
+        solve = _qp_solver(equalities, solver == "vmap")
+    else:
+        peer = importlib.import_module(f".peers.{solver}_batch", __package__)
+        solve = peer.solver(n, equalities, equalities + inequalities)
+    function = jax.jit(_with_gradient(solve) if has_gradient else solve)
+    timing = time_calls(function, *map(jnp.asarray, qp_data(*shape)), budget=0.5)
+    result = timing.result[1] if has_gradient else timing.result
+    if not isinstance(result, jaxhcp.Solution):
+        return timing._replace(result=(result, None))
+    assert result.success.all()
+    return timing._replace(result=(result.x, result.steps))
+
+
+def qp_batches(write: bool) -> None:
+    peers = [name for name in ("moreau", "qpax") if importlib.util.find_spec(name)]
+    rows = []
+    for has_gradient in (False, True):
+        for shape in QPS:
+            label = str(shape) + ", with gradient" * has_gradient
+            console.print(label)
+            ours = isolated(time_qps, "solve_batch", shape, has_gradient)
+            x, steps = ours.result
+            compared = {}
+            for name in peers if has_gradient else set(peers) - {"qpax"}:
+                theirs = isolated(time_qps, name, shape, has_gradient)
+                assert name != "moreau" or np.abs(x - theirs.result[0]).max() < 2e-2
+                compared[name] = (
+                    f"{duration(theirs.seconds)}: {_times(theirs.seconds, ours.seconds)}"
+                )
+            cells = [compared.get(name, "") for name in ("moreau", "qpax")]
+            own = _steps(steps), duration(ours.compile_seconds)
+            rows.append([label, duration(ours.seconds), *cells, *own])
+    header = ["QPs", "jaxhcp", "moreau", "qpax", "Steps: mean, most", "Compile"]
+    publish("performance.md", "qp-batches", header, rows, write)
+
+
+def time_variations(shape: tuple) -> list[list[str]]:
+    jax.config.update("jax_enable_x64", False)
+    data, equalities = [v.astype(np.float32) for v in qp_data(*shape)], shape[1]
+    batched, mapped = (jax.jit(_qp_solver(equalities, is_mapped)) for is_mapped in (False, True))
+    _, _, A, b = spoiled = [v.copy() for v in data]
+    A[0, -1], b[0, -1] = -A[0, -2], -b[0, -2] - 1e-3
+    larger = [np.concatenate([v] * 10) for v in data]
+    rows = []
+    for label, function, arguments in [
+        ("`solve_batch`", batched, data),
+        ("`jax.vmap(solve)`", mapped, data),
+        ("The same, with one member infeasible by 1e-3", mapped, spoiled),
+        ("`solve_batch`, ten times the batch", batched, larger),
+    ]:
+        compiled = function.lower(*arguments).compile()
+        timing = time_calls(compiled, *jax.device_put(arguments), budget=0.5)
+        memory = megabytes(compiled.memory_analysis().temp_size_in_bytes)
+        rows.append([label, duration(timing.seconds), _steps(timing.result.steps), memory])
+    return rows
+
+
+def qp_variations(write: bool) -> None:
+    header = [f"QPs {QPS[1]}", "Time", "Steps: mean, most", "Working memory"]
+    publish("performance.md", "qp-variations", header, isolated(time_variations, QPS[1]), write)
+
+
+def _monotone(x, args):
+    M, q = args
+    return M @ x + q + 0.1 * x**3
+
+
+def time_ncps(label: str) -> list[str]:
+    (n, members), rng = NCPS[label], np.random.default_rng(0)
+    if label == "Kojima-Shindo":
+        problem, args = jaxhcp.gallery.kojima_shindo().problem, None
+        starts = rng.uniform(0, 10, (members, n))
+
+        def F(x, _):
+            return problem.F(x)
+    else:
+        R = rng.standard_normal((members, n, n))
+        args = R @ R.mT / n + 0.1 * np.eye(n), rng.standard_normal((members, n))
+        F, starts = _monotone, np.ones((members, n))
+
+    def solve(starts, args):
+        if args is None:
+            return jaxhcp.sweep(problem, starts).solutions
+        return jaxhcp.solve_batch(jaxhcp.NCP(F, args), starts)
+
+    def solved(x) -> str:
+        return f"{np.mean(np.abs(np.minimum(x, jax.vmap(F)(x, args))).max(axis=1) < 1e-6):.1%}"
+
+    plain = jax.vmap(lambda x, args: vmapped_newton.newton(lambda x: F(x, args), x))
+    arguments = jax.device_put((starts, args))
+    ours, theirs = (time_calls(jax.jit(f), *arguments, budget=0.5) for f in (solve, plain))
+    x, steps = theirs.result
+    return [
+        f"{label}, {members} members",
+        f"{duration(ours.seconds)}, {solved(ours.result.x)}",
+        f"{duration(theirs.seconds)}, {solved(x)}",
+        _times(theirs.seconds, ours.seconds),
+        _steps(ours.result.steps),
+        _steps(steps),
+        duration(ours.compile_seconds),
+    ]
+
+
+def time_games() -> list[str]:
+    problem, start, _ = driving.build("4x20")
+    firsts = problem.args["first"] + np.random.default_rng(0).uniform(-1, 1, (GAMES, 4, 4)) * [
+        0.5,
+        0.5,
+        0.02,
+        0.3,
+    ]
+
+    def game(first, library=jaxhcp):
+        kinds = problem.costs, problem.equality, problem.inequality, problem.lower, problem.upper
+        return library.Game(*kinds, problem.args | {"first": first})
+
+    solve = jax.jit(jax.vmap(lambda first: jaxhcp.solve(game(first), start, throw=False)))
+    began = time.perf_counter()
+    compiled = solve.lower(firsts).compile()
+    ready = time.perf_counter()
+    ours = jax.block_until_ready(compiled(firsts))
+    seconds = time.perf_counter() - ready
+
+    # The peer's function and Jacobian are compiled once, with the initial states as an argument.
+    pattern = Inspection(problem, as_point(start, problem)).findings(read_floats=True).pattern
+    _, lower, upper, z = game(firsts[0], newton.LIBRARY)(start)
+    F = jax.jit(lambda z, first: game(first, newton.LIBRARY)(start)[0](z))
+    J, z = newton.coloured_jacobian(F, pattern), np.asarray(z)
+
+    def plain(first) -> bool:
+        return newton.newton(lambda z: F(z, first), lambda z: J(z, first), lower, upper, z, 2)
+
+    plain(firsts[0])
+    warmed = time.perf_counter()
+    share = np.mean([plain(first) for first in firsts[:GAMES_FOR_NEWTON]])
+    theirs = (time.perf_counter() - warmed) * GAMES / GAMES_FOR_NEWTON
+    return [
+        f"Junction games, {GAMES} members",
+        f"{duration(seconds)}, {np.mean(ours.success):.1%}",
+        f"{duration(theirs)}, {share:.1%}",
+        _times(theirs, seconds),
+        _steps(ours.steps),
+        "",
+        duration(ready - began),
+    ]
+
+
+def nonlinear_batches(write: bool) -> None:
+    rows = [*(isolated(time_ncps, label) for label in NCPS), isolated(time_games)]
+    header = ["Work", "jaxhcp, solved", "Newton, solved", "Faster by", "Our steps: mean, most"]
+    publish("performance.md", "nonlinear-batches", [*header, "Newton's", "Compile"], rows, write)
