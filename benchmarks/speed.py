@@ -3,7 +3,7 @@
 import argparse
 import importlib.util
 
-from . import command, large, layers, race, small
+from . import command, large, layers, race, small, trips
 from .measure import describe_device, isolated
 from .report import DOCS, console, publish
 
@@ -30,6 +30,7 @@ PARTS = {
     "transformed": race.transformed,
     "readme": race.readme,
     "memory": race.memory,
+    "trips": trips.table,
     "command": command.table,
     "pyomo": through_pyomo,
 }

@@ -38,7 +38,8 @@ INPUT_FAULTS = (Status.INVALID_DATA, Status.CROSSED_BOUNDS, Status.UNDEFINED_STA
 _ADVICE = {
     Status.SUCCESS: "The residual is within the tolerance.",
     Status.MAX_STEPS: (
-        "The step limit was reached. Raise max_steps, or pass this solution as the next start."
+        "The step limit was reached. Raise max_steps, or pass this solution as the next start. "
+        "A large problem may need a preconditioner or linear.SparseLU()."
     ),
     Status.STALLED: (
         "The residual stopped falling. The problem may have no solution: check its signs and "
@@ -47,11 +48,12 @@ _ADVICE = {
     ),
     Status.SEARCH_FAILED: (
         "The line search found no step that lowers the residual. Try another start, or the "
-        "default solver, Auto()."
+        "default solver, Auto(). A large problem may need a preconditioner or linear.SparseLU()."
     ),
     Status.BREAKDOWN: (
         "The linear solve broke down: the Jacobian is singular or not finite at this point. Try "
-        "another start or linear solver, or the default solver, Auto()."
+        "another start, another linear solver such as linear.SparseLU(), or the default solver, "
+        "Auto()."
     ),
     Status.STATIONARY: (
         "The method stopped at a stationary point of the residual that is not a solution. Try "

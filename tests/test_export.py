@@ -1,12 +1,23 @@
 """Programs for GPUs and TPUs, which JAX can lower on any host."""
 
+import functools
 import re
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
+import scipy.sparse
 
-from jaxhcp import LCP, NCP, solve
+from jaxhcp import LCP, MCP, NCP, QP, InteriorPoint, Semismooth, Status, linear, solve
+from jaxhcp._backend import loops
+from jaxhcp._core.matrices import FunctionMatrix, SparseMatrix
+from jaxhcp._status import GAVE_UP
+from jaxhcp.linear import _adaptive
+from jaxhcp.linear._in_program import Places, solve_in_program
+
+CALLS_THE_HOST = r"custom_call @\w*callback|stablehlo\.(send|recv)"
+WIDE_BITCAST = r"bitcast_convert.*[fi]64"  # which a TPU refuses
 
 
 def dense(q):
@@ -34,6 +45,148 @@ def test_lowers_in_float32_at_full_precision_without_callbacks(function, n, tran
     with jax.enable_x64(False):
         exported = jax.export.export(jax.jit(transform(function)), platforms=("cuda", "tpu"))(q)
     text = exported.mlir_module()
-    assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv)|xf64>|<f64>", text)
+    assert not re.search(CALLS_THE_HOST + "|xf64>|<f64>", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST" in product for product in products)
+
+
+@pytest.mark.parametrize(("function", "n"), [(dense, 40), (matrix_free, 1000)])
+def test_a_float64_solve_and_gradient_for_a_tpu_hold_no_wide_bitcast(function, n):
+    program = jax.jit(jax.value_and_grad(lambda q: function(q).sum()))
+    text = jax.export.export(program, platforms=["tpu"])(np.ones(n)).mlir_module()
+    assert "xf64>" in text and not re.search(WIDE_BITCAST, text)
+
+
+# Too many unknowns for the dense factorisation that stands in where there is no band.
+PERIODS = 1600
+DIFFERENCES = scipy.sparse.eye_array(PERIODS) - scipy.sparse.eye_array(PERIODS, k=-1)
+TARGETS = np.sin(np.arange(PERIODS) / 30) * np.array([[1.0], [2.0]])
+
+
+def tracking_qp(target):
+    """Follow a target by steps of at most 0.04."""
+    P = scipy.sparse.eye_array(PERIODS)
+    return solve(QP(P, -target, DIFFERENCES, -0.04, 0.04), solver=InteriorPoint(), throw=False)
+
+
+def banded_function(target):
+    """Rows that do not read their own unknowns, so that Krylov methods are not tried."""
+
+    def F(v, target):
+        before, after = jnp.pad(v["x"], (1, 0))[:-1], jnp.pad(v["y"], (0, 1))[1:]
+        return {"x": v["x"] + v["x"] ** 3 - v["y"] + after / 2, "y": v["x"] - before / 2 - target}
+
+    start = {"x": jnp.ones(PERIODS), "y": jnp.ones(PERIODS)}
+    return solve(MCP(F, {"x": None, "y": 0.0}, None, target), start, throw=False)
+
+
+@pytest.mark.parametrize("model", [banded_function, tracking_qp])
+def test_a_banded_model_is_solved_batched_and_differentiated_without_the_host(model):
+    def loss(target):
+        solution = model(target)
+        x = solution.x if model is tracking_qp else solution.x["x"]
+        return x @ x, (solution.success, x, solution.y if model is tracking_qp else solution.x["y"])
+
+    program = jax.jit(jax.vmap(jax.value_and_grad(loss, has_aux=True)))
+    text = jax.export.export(program, platforms=("cuda", "tpu"))(TARGETS).mlir_module()
+    assert not re.search(CALLS_THE_HOST, text)
+    assert not re.search(WIDE_BITCAST, text)
+    assert "getrf" in text and not re.search(r"\d{4}x\d{4}xf", text), "factors, and no dense matrix"
+
+    call = jax.export.export(program)(TARGETS).call
+    (_, (success, x, y)), gradient = call(TARGETS)
+    assert success.all()
+    for target, path, price in zip(TARGETS, np.asarray(x), np.asarray(y), strict=True):
+        if model is tracking_qp:
+            steps = DIFFERENCES @ path
+            errors = (
+                path - target + DIFFERENCES.T @ price,
+                steps - np.clip(steps + price, -0.04, 0.04),
+            )
+        else:
+            decay = (DIFFERENCES + scipy.sparse.eye_array(PERIODS)) / 2
+            errors = path + path**3 - decay.T @ price, np.minimum(price, decay @ path - target)
+        assert np.abs(errors).max() < 1e-6
+    change = 1e-4 * np.cos(np.arange(PERIODS) / 50)
+    up, down = (call(TARGETS + sign * change)[0][0] for sign in (1, -1))
+    np.testing.assert_allclose(gradient @ change, (up - down) / 2, rtol=2e-3)
+
+
+@pytest.mark.parametrize("doubled", [False, True])
+def test_a_band_takes_entries_in_any_order_and_loses_none(doubled):
+    rng, n = np.random.default_rng(0), 60
+    S = scipy.sparse.diags_array(rng.normal(size=(3, n)), offsets=[-2, 0, 1], shape=(n, n))
+    order = rng.permutation(n)
+    S = S.tocsr()[order][:, order]
+    places, one = Places("band", lambda: S), scipy.sparse.eye_array(n)
+    matrix = (scipy.sparse.block_array([[one, S], [S.T, -one]]) if doubled else S).tocoo()
+    assert places.layout(matrix.shape[0])
+    twice = rng.permutation(2 * matrix.nnz) % matrix.nnz
+    rows, columns, values = matrix.row[twice], matrix.col[twice], matrix.data[twice] / 2
+    rhs = rng.normal(size=matrix.shape[0])
+
+    @jax.jit
+    def run(columns):
+        stored = SparseMatrix(jnp.asarray(rows), columns, values, matrix.shape)
+        return solve_in_program(places, stored, rhs, 0.0, doubled)
+
+    np.testing.assert_allclose(matrix @ np.asarray(run(columns)), rhs, atol=1e-7)
+    assert np.isnan(run(np.roll(columns, 1))).any()
+
+
+def test_a_failure_that_linear_algebra_may_cause_names_the_sparse_solver():
+    for status in {Status.MAX_STEPS, *map(Status, GAVE_UP)} - {Status.STATIONARY}:
+        assert "SparseLU" in status.advice
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    def switch():
+        for module in (loops, _adaptive):
+            monkeypatch.setattr(module, "on_accelerator", lambda: np.True_)
+        jax.clear_caches()
+
+    yield switch
+    jax.clear_caches()
+
+
+def test_krylov_steps_in_blocks_give_the_same_answers(as_on_an_accelerator):
+    def product(v):
+        return 2.3 * v - 1.2 * jnp.roll(v, 1) - 0.8 * jnp.roll(v, -1)
+
+    def systems(method, rhs, atol):
+        return method._prepare(FunctionMatrix(product, rhs), None)(rhs, atol)
+
+    def run():
+        rhs, atol = np.random.default_rng(0).normal(size=200), np.array([1e-9, 1e-3, np.inf])
+        found = [
+            jax.jit(jax.vmap(functools.partial(systems, method, rhs)))(atol)
+            for method in (linear.BiCGStab(), linear.CGS(), linear.GMRES(restart=11))
+        ]
+        chain = NCP(lambda x, q: 2.5 * x - jnp.roll(x, 1) - jnp.roll(x, -1) + q, rhs)
+        solution = solve(chain, np.ones(200), Semismooth(linear=_adaptive.Adaptive()))
+        return [*found, (solution.x, solution.linear_steps)]
+
+    plain = run()
+    as_on_an_accelerator()
+    for (u, steps), (blocked, blocked_steps) in zip(plain, run(), strict=True):
+        np.testing.assert_allclose(blocked, u, atol=1e-8)
+        np.testing.assert_array_equal(blocked_steps, steps)
+        assert np.max(steps) > loops.BLOCK
+
+
+def test_a_block_is_chosen_when_lowering_and_leaves_no_trace_on_a_cpu():
+    def halve(loop, v):
+        return loop(lambda v: v.sum() > 1, lambda v: jnp.sin(v) / 2, v)
+
+    plain, blocked = (
+        jax.jit(functools.partial(halve, loop))
+        for loop in (jax.lax.while_loop, loops.while_in_blocks)
+    )
+    v = np.ones(5000)
+    texts = [program.lower(v).compile().as_text() for program in (plain, blocked)]
+    for operation in (" while(", " select(", " sine("):
+        assert texts[0].count(operation) == texts[1].count(operation)
+    for platform, is_blocked in (("cpu", "false"), ("cuda", "true"), ("tpu", "true")):
+        exported = jax.export.export(jax.jit(loops.on_accelerator), platforms=[platform])()
+        assert f"dense<{is_blocked}>" in exported.mlir_module()

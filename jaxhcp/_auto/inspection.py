@@ -106,6 +106,14 @@ class Inspection:
         self._notes[read_floats, known] = findings = Findings(found, read)
         return findings
 
+    def without_values(self) -> tuple[Problem, Point | None]:
+        """The problem and its start, with shapes in place of all arrays but the known indices."""
+        arrays = iter(
+            v if _is_known(v) and like.dtype.kind != "f" else like
+            for v, like in zip(self._arrays, self._shapes(), strict=True)
+        )
+        return join([None if v is None else next(arrays) for v in self._leaves], self._static)
+
     def probed(self) -> Structure | None:
         """The Jacobian's nonzeros at one point. They may miss some, so they serve for any data."""
         if "probed" not in self._notes:

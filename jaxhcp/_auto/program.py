@@ -21,6 +21,7 @@ from .._status import GAVE_UP, Status
 from ..linear._system import LinearSolver
 from .algebra import choose_algebra
 from .inspection import Inspection
+from .places import with_places
 from .plan import Auto
 from .relaxed import with_smoothed_derivative
 from .rounds import Progress
@@ -77,7 +78,11 @@ def run(inputs: Inputs, flags: Flags) -> Solution:
 
 def linears_for(solver: Solver, inspection: Inspection) -> Linears:
     first, second = choose_algebra(solver, inspection, is_one_program=True)
-    return (first, second()) if second else (first,)
+    linears = (first, second()) if second else (first,)
+    # Only a recorded call can be exported. Another one, on a CPU, compiles once for all patterns.
+    if is_staging() or jax.default_backend() != "cpu":
+        return tuple(with_places(linear, inspection) for linear in linears)
+    return linears
 
 
 def _on_mesh(inputs: Inputs, flags: Flags) -> Solution:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._backend.arrays import Count, Flag, Scalar, Vector, any_member, count, dot, finite_or, when
+from .._backend.loops import on_accelerator, while_in_blocks
 from .._core.form import Jacobian
 from .._core.matrices import FunctionMatrix, Matrix
 from ._bicgstab import BiCGStab
@@ -99,8 +100,11 @@ def _conjugate_gradients(
         r = state.r - alpha * v
         rho = dot(r, r)
         # The third residual is orthogonal to the first only if the matrix is symmetric.
+        # A GPU would wait for the host to choose a branch.
         overlap = lax.cond(
-            any_member(state.k == 1), lambda: dot(r, root * rhs), lambda: jnp.zeros_like(rho)
+            on_accelerator() | any_member(state.k == 1),
+            lambda: dot(r, root * rhs),
+            lambda: jnp.zeros_like(rho),
         )
         is_symmetric = (state.k != 1) | (overlap**2 <= 1e-5 * rho * first.rho)
         applies = (alpha > 0) & is_symmetric
@@ -109,7 +113,7 @@ def _conjugate_gradients(
     zero, r = jnp.zeros_like(rhs), root * rhs
     rho = dot(r, r)
     first = _State(zero, r, zero, rho, jnp.zeros_like(rho), count(0), jnp.array(True))
-    last = lax.while_loop(goes_on, step, first)
+    last = while_in_blocks(goes_on, step, first)
     if needs_dw:
         # Where b is small, √b∘u says little about u, and the row itself gives it.
         is_faint = root < 0.1

@@ -19,6 +19,7 @@ from .._backend.arrays import (
     finite_or,
     select,
 )
+from .._backend.loops import while_in_blocks
 from ._iterative import Iterative, Linear
 
 
@@ -90,7 +91,7 @@ class BiCGStab(Iterative):
         first = _State(
             zero, rhs, zero, zero, size, nought, nought, size, size, count(0), count(patience)
         )
-        last = lax.while_loop(goes_on, step, first)
+        last = while_in_blocks(goes_on, step, first)
         return self._outcome(last.u, last.error_squared <= atol**2), last.k
 
     def _outcome(self, u: Vector, has_converged: Flag) -> Vector:

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from .._backend.arrays import Count, Scalar, Vector, computed_once, count, dot, norm
+from .._backend.loops import while_in_blocks
 from ._iterative import Iterative, Linear
 
 
@@ -55,5 +55,5 @@ class CGS(Iterative):
 
         zero, error = jnp.zeros_like(rhs), norm(rhs)
         first = _State(zero, rhs, zero, zero, jnp.ones_like(error), error, zero, error, count(0))
-        last = lax.while_loop(goes_on, step, first)
+        last = while_in_blocks(goes_on, step, first)
         return last.best, last.k

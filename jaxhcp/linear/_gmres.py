@@ -19,6 +19,7 @@ from .._backend.arrays import (
     positive_or,
     select,
 )
+from .._backend.loops import fori_in_blocks
 from .._backend.settings import integer_setting
 from ._iterative import Iterative, Linear
 
@@ -90,7 +91,7 @@ def _minimise(
             return v - overlap * state.basis[i], column.at[i].set(overlap)
 
         blank = jnp.zeros(restart + 1, r.dtype)
-        v, column = lax.fori_loop(0, j + 1, orthogonalise, (product(state.basis[j]), blank))
+        v, column = fori_in_blocks(j + 1, orthogonalise, (product(state.basis[j]), blank))
         length = norm(v)
         column = state.rotations @ column
         pivot = jnp.hypot(column[j], length)
@@ -121,8 +122,8 @@ def _minimise(
     left = last.rotations[last.size]
 
     def combined(weights: Array, size: Count) -> Vector:
-        return lax.fori_loop(
-            0, size, lambda i, total: total + weights[i] * last.basis[i], jnp.zeros_like(r)
+        return fori_in_blocks(
+            size, lambda i, total: total + weights[i] * last.basis[i], jnp.zeros_like(r)
         )
 
     remainder = combined(error * left[0] * left, last.size + 1)

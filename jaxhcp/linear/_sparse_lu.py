@@ -1,6 +1,5 @@
 """Sparse direct solves."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -12,13 +11,10 @@ from .._backend.host import on_host
 from .._core.form import Form
 from .._core.matrices import Approximated, DenseMatrix, FunctionMatrix, Matrix, SparseMatrix
 from .._sparsity import host_lu
-from ._dense import Dense
 from ._gmres import GMRES
+from ._in_program import Places, solve_in_program
 from ._structure import Pattern, Structure, structure_at_run_time
 from ._system import Inverse, LinearSolver, Site
-
-# Without a host, a matrix of up to this order is factorised as a dense one.
-_LARGEST_AS_DENSE = 3000
 
 
 class SparseLU(LinearSolver):
@@ -43,13 +39,15 @@ class Structured(LinearSolver):
     """`SparseLU` for one problem. A function's matrices need a `structure`.
 
     Unless that `is_exact`, the factors only precondition the true operator. If `is_portable`, a
-    program that is exported, or is not for a CPU, does without the host.
+    program that is exported, or is not for a CPU, does without the host. It factorises a band
+    if the matrices' `places` give one.
     """
 
     structure: Structure | None
     is_exact: bool = True
     is_portable: bool = False
     is_deferred: bool = False
+    places: Places | None = eqx.field(static=True, default=None)
 
     def _suited_to(self, form: Form, like: Vector) -> "Structured":
         if not self.is_deferred:
@@ -86,7 +84,7 @@ class Structured(LinearSolver):
         return inverse
 
     def _factorised(self, matrix: SparseMatrix, site: Site) -> Inverse:
-        weights = _symmetry_weights(site, matrix)
+        weights, places, shape = _symmetry_weights(site, matrix), self.places, matrix.shape
 
         def inverse(rhs: Vector, atol: Scalar, transposed: bool = False) -> tuple[Vector, Count]:
             def by_host(
@@ -96,7 +94,13 @@ class Structured(LinearSolver):
                     rows, columns, values, rhs, atol, transposed=transposed, weights=weights
                 )
 
-            otherwise = functools.partial(_in_program, transposed) if self.is_portable else None
+            def in_program(
+                rows: Any, columns: Any, values: Any, rhs: Any, atol: Any, _: Any
+            ) -> Any:
+                stored = SparseMatrix(rows, columns, values, shape)
+                return solve_in_program(places, stored, rhs, atol, transposed)
+
+            otherwise = in_program if self.is_portable else None
             arrays = matrix.rows, matrix.columns, matrix.values, rhs, atol, weights
             like = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
             return on_host(by_host, like, *arrays, otherwise=otherwise), count(1)
@@ -112,11 +116,3 @@ def _symmetry_weights(site: Site, matrix: SparseMatrix) -> Vector | None:
     (columns,) = form.inputs(*form.to_user(site.b, -site.a))
     rows = 1 if form.units is None else form.units.rows
     return jnp.where(form.swapped, -columns, columns) * rows
-
-
-def _in_program(
-    transposed: bool, rows: Any, columns: Any, values: Any, rhs: Vector, atol: Scalar, _: Any
-) -> Vector:
-    matrix = SparseMatrix(rows, columns, values, (rhs.size, rhs.size))
-    linear = Dense() if rhs.size <= _LARGEST_AS_DENSE else GMRES()
-    return linear._prepare(matrix, None)(rhs, atol, transposed)[0]  # type: ignore[arg-type]
