@@ -234,3 +234,50 @@ def test_no_player_of_the_trajectory_game_gains_by_a_nearby_plan(player):
 def test_bad_arguments_are_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_growth_is_the_planners_best_path():
+    periods, alpha, beta, delta = 30, 0.33, 0.96, 0.1
+    steady = (alpha / (1 / beta - 1 + delta)) ** (1 / (1 - alpha))
+    final_value = (steady**alpha - delta * steady) ** -2
+
+    def regret(investment, shock):
+        capital, utility = steady, 0.0
+        for t, spent in enumerate(investment):
+            utility -= beta**t / (np.exp(shock * 0.9**t) * capital**alpha - spent)
+            capital = (1 - delta) * capital + spent
+        return -utility - beta ** (periods - 1) * final_value * capital
+
+    def path(shock):
+        return solve(*gallery.growth(periods, shock=shock)[:2]).x["investment"]
+
+    least = 0.975 * delta * steady
+    best = scipy.optimize.minimize(
+        regret,
+        np.full(periods, least),
+        (-0.02,),
+        "SLSQP",
+        bounds=[(least, 1)] * periods,
+        tol=1e-14,
+    )
+    found, slope = jax.jvp(path, (-0.02,), (1.0,))
+    close(found, best.x, 1e-5)
+    assert 0 < np.sum(found < least + 1e-9) < periods
+    close(slope, (path(-0.02 + 1e-6) - path(-0.02 - 1e-6)) / 2e-6, 1e-4)
+
+
+def test_trade_replicates_its_benchmark_and_obeys_walras_law():
+    def outcome(tariff, quota=0.85):
+        return solve(*gallery.trade(tariff=tariff, quota=quota)[:2])
+
+    free = outcome(0.0, 1.5)
+    assert free.steps == 0 and all(np.all(free.x[name] == 1) for name in ("price", "wage"))
+    solution = outcome(0.1)
+    # No condition asks the numeraire's market to clear. It does only if all the accounts add up.
+    close(solution.w["wage"], 0, 1e-5)
+    binds = np.asarray(solution.x["premium"]) > 0
+    assert binds.any() and not binds.all()
+    assert np.all(solution.x["wage"][1:] < 1), "the terms of trade turn against the exporters"
+    slope = jax.grad(lambda tariff: outcome(tariff).x["income"][0])(0.1)
+    up, down = (outcome(0.1 + change).x["income"][0] for change in (1e-4, -1e-4))
+    close(slope, (up - down) / 2e-4, 1e-4)

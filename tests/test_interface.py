@@ -57,6 +57,8 @@ SIGNATURES = {
     "gallery.fathi": "(n=16)",
     "gallery.obstacle": "(m=32)",
     "gallery.braess": "(demand=6.0, toll=0.0)",
+    "gallery.growth": "(periods=50, *, shock=-0.04, floor=0.975)",
+    "gallery.trade": "(regions=4, sectors=5, *, tariff=0.1, quota=0.85)",
     "gallery.discs": f"({DISCS})",
     "gallery.simulate_discs": f"({DISCS}, steps=100)",
     "gallery.american_put": f"({PUT})",

@@ -7,9 +7,11 @@ from ._classics import billups, fathi, kojima_shindo, murty, nash_cournot, obsta
 from ._discs import discs
 from ._discs import simulate_discs as simulate_discs
 from ._example import Example as Example
+from ._growth import growth
 from ._option import american_put
 from ._option import price_american_put as price_american_put
 from ._paper import problem1, problem1b, problem2, problem3
+from ._trade import trade
 from ._traffic import braess
 from ._trajectory import trajectory_game
 
@@ -19,6 +21,7 @@ __all__ = [
     "braess",
     "discs",
     "fathi",
+    "growth",
     "kojima_shindo",
     "murty",
     "nash_cournot",
@@ -27,5 +30,6 @@ __all__ = [
     "problem1b",
     "problem2",
     "problem3",
+    "trade",
     "trajectory_game",
 ]
