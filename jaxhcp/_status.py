@@ -56,8 +56,8 @@ _ADVICE = {
         "Auto()."
     ),
     Status.STATIONARY: (
-        "The method stopped at a stationary point of the residual that is not a solution. Try "
-        "another start, or the default solver, Auto()."
+        "The method stopped at a stationary point of the residual that is not a solution, or of "
+        "the objective that is not a minimum. Try another start, or the default solver, Auto()."
     ),
     Status.PRECISION_LIMIT: (
         "The residual is down to rounding error, and the tolerance is below what this dtype "

@@ -9,7 +9,7 @@ import scipy.sparse
 
 import jaxhcp
 from jaxhcp import NLP, QP, Game, Status, solve
-from jaxhcp.linear import GMRES, SparseLU
+from jaxhcp.linear import GMRES
 
 
 def close(actual, expected, atol=1e-6):
@@ -43,20 +43,20 @@ def test_a_fit_goes_downhill(height, start, dtype, rtol):
     assert solution.method == "Descent"
 
 
-def volume(x, _):
+def volume(x, room):
     return -jnp.prod(x)
 
 
-def ellipsoid(x, _):
-    return 48 - x[0] ** 2 - 2 * x[1] ** 2 - 4 * x[2] ** 2
+def ellipsoid(x, room):
+    return room - x[0] ** 2 - 2 * x[1] ** 2 - 4 * x[2] ** 2
 
 
 def test_hock_schittkowski_29_and_its_warm_starts():
-    problem = NLP(volume, inequality=lambda x, extra: ellipsoid(x, None) + extra, args=np.zeros(()))
+    problem = NLP(volume, inequality=ellipsoid, args=np.array(48.0))
     cold = solve(problem, np.ones(3))
     close(np.prod(cold.x), 16 * 2**0.5)
     assert solve(problem, cold).steps == 0
-    warm = solve(NLP(volume, inequality=problem.inequality, args=np.array(0.48)), cold)
+    warm = solve(NLP(volume, inequality=ellipsoid, args=np.array(48.48)), cold)
     close(np.prod(warm.x), 16 * 2**0.5 * 1.01**1.5)
     assert warm.steps <= cold.steps / 2
 
@@ -130,17 +130,22 @@ def test_a_named_method_solves_the_first_order_conditions():
     close(solve(problem, np.full(2, 0.1), jaxhcp.Semismooth()).x, 0)
 
 
-@pytest.mark.parametrize("linear", [None, SparseLU(), GMRES()])
-def test_the_top_of_a_circle_is_left_with_any_linear_solver(linear):
+@pytest.mark.parametrize("linear", [None, GMRES()])
+def test_the_top_of_a_circle_is_left_with_or_without_a_matrix(linear):
     problem = NLP(lambda x, _: x[1], equality=lambda x, _: x @ x - 1)
     top = jaxhcp.Point(np.array([0.0, 1.0]), (0.5, None))
     close(solve(problem, top, jaxhcp.Auto(linear=linear)).x, [0, -1])
 
 
-def test_many_wells_at_once():
-    depths = np.random.default_rng(0).uniform(0.5, 2, 500)
-    problem = NLP(lambda x, depths: jnp.sum(x**4 - 2 * depths * x**2), args=depths)
-    close(np.abs(solve(problem, np.zeros(500)).x), depths**0.5)
+def test_a_grid_of_wells():
+    depths = np.random.default_rng(0).uniform(0.5, 2, (25, 20))
+    problem = NLP(lambda x, depths: jnp.sum(x**4 - 2 * depths * x**2), lower=-9, args=depths)
+    close(np.abs(solve(problem, np.zeros_like(depths)).x), depths**0.5)
+
+
+def test_a_smoothed_solution_is_not_taken_for_a_saddle():
+    x = solve(NLP(lambda x, _: -(x**2), lower=-1, upper=1), 0.5, smoothing=0.1).x
+    close(2 * x, 0.1 / (1 - x) - 0.1 / (1 + x))
 
 
 def test_the_derivative_is_that_of_the_minimum():
@@ -159,32 +164,31 @@ def random_nonconvex_qp(rng, n=6, rows=2):
     return P + P.T, rng.normal(size=n) * rng.integers(2), A, -limits, limits
 
 
-def assert_is_minimum(solution, P, q, A, lower, upper, atol):
-    x, y = np.asarray(solution.x, float), np.asarray(solution.y, float)
+def assert_is_minimum(x, y, P, q, A, lower, upper, atol):
     close(P @ x + q + A.T @ y, 0, atol)
     close(A @ x, np.clip(A @ x + y, lower, upper), atol)
     tangents = scipy.linalg.null_space(A[np.minimum(A @ x - lower, upper - A @ x) < atol])
     assert np.linalg.eigvalsh(tangents.T @ P @ tangents).min(initial=0) > -atol
 
 
-@pytest.mark.parametrize(
-    ("storage", "atol"),
-    [(np.asarray, 1e-6), (np.float32, 2e-3), (scipy.sparse.csr_array, 1e-6)],
-)
-def test_random_nonconvex_qps_end_at_minima(storage, atol):
+def test_sparse_nonconvex_qps_end_at_minima():
     rng = np.random.default_rng(0)
     for _ in range(20):
-        P, q, A, lower, upper = data = random_nonconvex_qp(rng)
-        q = q.astype(storage(P).dtype)
-        assert_is_minimum(solve(QP(storage(P), q, storage(A), lower, upper)), *data, atol)
+        P, q, A, *limits = data = random_nonconvex_qp(rng)
+        solution = solve(QP(scipy.sparse.csr_array(P), q, scipy.sparse.csr_array(A), *limits))
+        assert_is_minimum(solution.x, solution.y, *data, atol=1e-6)
 
 
-def test_a_batch_of_convex_and_nonconvex_qps():
-    def corner(P):
-        return solve(QP(P, np.zeros(2), np.eye(2), -np.ones(2), np.ones(2))).x
-
-    diagonals = np.array([[1.0, 1], [1, -1], [-1, -2]])
-    close(np.abs(jax.vmap(corner)(diagonals[:, None] * np.eye(2))), diagonals < 0)
+def test_a_float32_batch_of_convex_and_nonconvex_qps():
+    rng = np.random.default_rng(1)
+    stacks = [
+        np.float32(v) for v in zip(*(random_nonconvex_qp(rng) for _ in range(12)), strict=True)
+    ]
+    stacks[0][::4] = np.eye(6)
+    solutions = jax.vmap(lambda *data: solve(QP(*data)))(*stacks)
+    for member in zip(solutions.x, solutions.y, *stacks, strict=True):
+        assert_is_minimum(*(np.asarray(v, float) for v in member), atol=2e-3)
+    assert set(solutions.method[::4]) <= {"start", "InteriorPoint"}
 
 
 def first_player(x, quartic):

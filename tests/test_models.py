@@ -1,5 +1,7 @@
 """NLP and Game, against closed forms."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -143,6 +145,27 @@ def test_players_of_different_shapes_with_a_shared_equality():
     )
     solution = solve(game, (np.zeros(2), {"v": 0.0}), jaxhcp.NE())
     close([*solution.x[0], solution.x[1]["v"], solution.y.equality], [2, 2, 4, 2])
+
+
+def test_each_function_is_traced_a_few_times_however_many_players_there_are():
+    def traces(players):
+        calls = collections.Counter()
+
+        def counted(name, i=0):
+            def function(x, _):
+                calls[name] += 1
+                return jnp.cosh(x[i] + sum(x))
+
+            return function
+
+        costs = [counted(i, i) for i in range(players)]
+        kind, aims = (Game, costs) if players > 1 else (NLP, costs[0])
+        problem = kind(aims, counted("equality"), counted("inequality"))
+        jax.eval_shape(lambda: solve(problem, (1.0,) * players))
+        return max(calls.values())
+
+    assert traces(2) == traces(7) <= 8
+    assert traces(1) <= 8
 
 
 def square(x, args):

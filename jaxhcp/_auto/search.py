@@ -95,9 +95,13 @@ def search(setup: Setup, flags: Flags, part: Part, progress: Progress | None = N
 
 
 def _first_doubts(form: Form, like: Vector) -> Doubts | None:
+    if not plan.has_costs(form):
+        return None
+    # A smoothed solution is not meant to be a minimum.
+    applies = True if form.box.smoothing is None else form.box.smoothing == 0
     if isinstance(form.objective, Quadratic):
-        return Doubts.none(is_indefinite(form.objective.P, form.objective.q), like)
-    return Doubts.none(True, like) if plan.has_costs(form) else None
+        applies &= is_indefinite(form.objective.P, form.objective.q)
+    return Doubts.none(applies, like)
 
 
 def _unless_nonconvex(

@@ -114,9 +114,9 @@ def way_down(stage: Stage, x: Vector, w: Vector) -> Vector:
     is_constraint, is_dual = lagrangian.is_constraint, lagrangian.x_is_multiplier
     small = _flatness(x)
     at_lower, at_upper = x - box.lower <= small, box.upper - x <= small
-    is_firm = jnp.where(
-        is_dual, ~at_lower, (at_lower | at_upper) & (jnp.abs(w) > small) | (at_lower & at_upper)
-    )
+    is_held = box.is_held(x, w)
+    is_pushed = (is_held & (jnp.abs(w) > small)) | (box.upper - box.lower <= small)
+    is_firm = jnp.where(is_dual, ~is_held & ~at_lower, is_pushed)
     # The side to which each weakly active unknown, or constraint's value, is free to move.
     inward = jnp.where(is_dual, w <= small, at_lower.astype(x.dtype) - at_upper) * ~is_firm
     owners = jnp.zeros(x.shape, jnp.int32) if form.owners is None else form.owners.reshape(x.shape)

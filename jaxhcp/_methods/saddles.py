@@ -32,7 +32,7 @@ _EXITS_IN_GAME = 4
 class Doubts(NamedTuple):
     """What a solve remembers of the points that it refused. Costs are in the user's units."""
 
-    applies: Flag  # false for a QP that is known to be convex
+    applies: Flag  # false for a convex QP, and under smoothing
     exits: Count  # taken so far
     level: Scalar  # just below the last saddle, until a feasible point is found below that
     ceiling: Scalar  # just above any feasible point where a descent gave up

@@ -177,9 +177,9 @@ def _joined(bounds: list[Bound], sizes: list[int], dtype: Any) -> Bound:
 
 
 class NLP(Model):
-    """A KKT point of: minimise `objective` with equality = 0, inequality ≥ 0, lower ≤ x ≤ upper.
+    """A local minimum of `objective`, with equality = 0, inequality ≥ 0 and lower ≤ x ≤ upper.
 
-    Each function takes (x, args). Unless the problem is convex, the point need not be a minimum.
+    Each function takes (x, args). A named method finds a KKT point, which need not be a minimum.
     In the solution, `y.equality` and `y.inequality` ≥ 0 are the multipliers of the Lagrangian
     objective − y·constraints. Its gradient `w` is ≥ 0 at a lower bound and ≤ 0 at an upper.
     """
@@ -216,7 +216,8 @@ class Game(Model):
 
     x is a tuple with an entry for each player. A bound is such a tuple, or one value for everyone.
     The players share the constraints and their multipliers, which selects the variational
-    equilibrium. `y` and `w` are as for `NLP`.
+    equilibrium. The default solver prefers one where each player is at a minimum of their own
+    cost. `y` and `w` are as for `NLP`.
     """
 
     costs: tuple[Callable, ...]
