@@ -32,7 +32,7 @@ def test_many_threads_at_once():
 def test_no_solution_ends_soon_and_finite():
     solution = solve(LCP([[-1]], [-1]), throw=False)
     assert solution.status == Status.INFEASIBLE
-    assert solution.steps < 100
+    assert solution.steps < 60
     assert np.isfinite([solution.x[0], solution.w[0], solution.residual]).all()
 
 
