@@ -40,7 +40,9 @@ class Condensed(LinearSolver):
         weights = a / softness / ratio[n:]
         columns = A * ratio[:n]
         regularised = DenseMatrix(slopes[:n, :n]).plus_diagonal(site.proximal * one[:n]).array
-        factor = lapack.cholesky(regularised * ratio[:n] + (columns.T * weights) @ columns)
+        condensed = regularised * ratio[:n] + columns.T @ (weights[:, None] * columns)
+        # It is symmetric, and its transpose is laid out as LAPACK wants it.
+        factor = lapack.cholesky(condensed.T)
 
         def inverse(rhs: Vector, atol: Scalar, transposed: bool = False) -> tuple[Vector, Count]:
             assert not transposed
