@@ -3,6 +3,7 @@
 They are counted on this device, with and without the blocks that an accelerator's program has.
 """
 
+from types import SimpleNamespace
 from unittest import mock
 
 import jax
@@ -10,14 +11,18 @@ import numpy as np
 from jax import lax
 
 import jaxhcp
+from jaxhcp._auto import schedule
 from jaxhcp._backend import loops
 
 from .measure import isolated
 from .report import publish
 
+# A batch runs on an accelerator's schedule.
+_ALL_AT_ONCE = SimpleNamespace(platform_dependent=lambda *args, cpu, default: default(*args))
+
 
 def _problem1b():
-    problem, start, _ = jaxhcp.gallery.problem1b(10**5 + 1)
+    problem, start, _ = jaxhcp.gallery.problem1b(10**5)
     return jaxhcp.solve(problem, start, throw=False)
 
 
@@ -45,6 +50,7 @@ CASES = {
 
 
 def count_trips(case: str, in_blocks: bool) -> tuple[int, int, int]:
+    jax.config.update("jax_disable_most_optimizations", True)  # nothing here is timed
     trips, while_loop, fori_loop = [], lax.while_loop, lax.fori_loop
 
     def counting(body):
@@ -65,6 +71,7 @@ def count_trips(case: str, in_blocks: bool) -> tuple[int, int, int]:
     with (
         mock.patch.multiple(lax, while_loop=counted_while, fori_loop=counted_fori),
         mock.patch.object(loops, "on_accelerator", lambda: np.bool_(in_blocks)),
+        mock.patch.object(schedule, "lax", _ALL_AT_ONCE),
     ):
         solution = jax.block_until_ready(CASES[case]())
     jax.effects_barrier()
