@@ -127,13 +127,13 @@ class Outcome(NamedTuple):
     verdict: str  # "right", "unsolved", "not finite" or "wrong"
 
 
-def outcomes(kind: str, dtype, seeds: int) -> Iterator[Outcome]:
+def outcomes(kind: str, dtype, seeds: int, tol=None) -> Iterator[Outcome]:
     """Both modes, for so many problems of each of the kind's families."""
 
     @jax.jit
     def evaluate(data):
         def answer(last):
-            solution = jaxhcp.solve(*_pose(kind, (*data[:-1], last)), throw=False)
+            solution = jaxhcp.solve(*_pose(kind, (*data[:-1], last)), tol=tol, throw=False)
             return jnp.concatenate(jax.tree.leaves(solution.x)), solution.success
 
         x, push, success = jax.linearize(answer, data[-1], has_aux=True)
@@ -144,6 +144,8 @@ def outcomes(kind: str, dtype, seeds: int) -> Iterator[Outcome]:
     families, plant = KINDS[kind]
     accuracy = 1e-5 if dtype == np.float64 else 1e-2
     for (number, family), seed in itertools.product(enumerate(families), range(seeds)):
+        if tol is not None and family == "badly scaled":
+            continue  # no one absolute tolerance suits its rows
         data, x, slopes, (x_units, units) = plant(np.random.default_rng([number, seed]), family)
         success, found, both = jax.device_get(evaluate(tuple(v.astype(dtype) for v in data)))
         errors = np.r_[found / x_units - x, (both * units / x_units[:, None] - slopes).ravel()]

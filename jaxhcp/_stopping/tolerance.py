@@ -25,8 +25,8 @@ from .._core.form import Form, Iterate
 from .survey import Survey
 from .terms import Terms, assess_terms, rounding_of_terms, share_of_terms
 
-# Data often holds what rounding left of a zero. Beside numbers of size 1, this much counts as that.
-_DUST = 1e-13
+# Data often holds what rounding left of a zero. Beside numbers near 1, this much counts as that.
+_DUST = 1e-12
 
 
 class Verdict(NamedTuple):
@@ -229,11 +229,14 @@ class Target(NamedTuple):
         # 1. A share of the row's own terms.
         own = terms.share + share * bounds
         # 2. Without a constant they may all vanish, so then a share of the smallest row with one.
-        is_bare = self.survey.is_empty | (constants <= _DUST * jnp.minimum(largest_constant, 1))
+        is_dust = constants <= _DUST * jnp.minimum(largest_constant, 1)
+        is_bare = self.survey.is_empty | is_dust
         sizes = (own + share * jnp.abs(terms.point.value)) / units
         least = finite_or(jnp.min(jnp.where(is_bare, jnp.inf, sizes)), 0)
-        floor = by_precision(errors, double=1e-3, single=0.1) * least
-        own = jnp.maximum(own, floor * units)
+        floor = by_precision(errors, double=0.01, single=0.1) * least
+        own = jnp.maximum(own, floor * units).clip(
+            min=4 * largest(jnp.where(is_dust, constants, 0))
+        )
         # 3. No more than that share of the largest constant, unless rounding leaves more.
         tol = jnp.minimum(share * positive_or(largest_constant, jnp.inf), 16 * largest(own))
         allowed = jnp.minimum(own, jnp.maximum(tol, terms.rounding))
