@@ -4,11 +4,13 @@ A problem counts as solved if the solver says so and a check outside the solver 
 """
 
 import argparse
+import functools
 import importlib.util
+import itertools
 import os
 import statistics
 import time
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -18,13 +20,15 @@ import numpy as np
 import jaxhcp
 from jaxhcp import gallery
 
-from . import classics
+from . import classics, derivatives, nl_problems
 from . import problem_sets as sets
 from .measure import isolated
 from .problem_sets import Case
 from .report import console, duration, publish
 
 METHODS = ("Auto", "Semismooth", "InteriorPoint", "NIDP", "NE", "PGIN", "CNIDP")
+# The sets on which every method is run by default. The others take most of an hour.
+COMPARED = ["mpc", "mpc32", "classics", "economies"]
 RANDOM_STARTS = 50
 
 
@@ -62,6 +66,7 @@ SETS = {
         "Economies",
         lambda: map(sets.economy, sorted(sets.data_folder().glob("economies/*.npz"))),
     ),
+    "nl": ("NLPs that reach Ipopt's objective", lambda: nl_problems.cases(sets.data_folder())),
     "starts": ("The paper's random starts", _random_starts),
 }
 
@@ -97,18 +102,30 @@ def score(method: str, names: list[str]) -> tuple[Counter, Counter]:
     return solved, rejected
 
 
-def by_method(names: list[str], methods: list[str], write: bool) -> None:
+def by_method(names: list[str], methods: list[str], table: str, write: bool) -> None:
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        scores = list(pool.map(lambda method: isolated(score, method, names), methods))
+        # A lone method is shared out by sets. The LCPs' two sets share their compiled programs.
+        halves = [names[:2] + names[6:-2], names[2:6] + names[-2:]]
+        groups = halves if len(methods) == 1 and names == list(SETS) else [names]
+        jobs = list(itertools.product(methods, groups))
+        parts = list(pool.map(lambda job: isolated(score, *job), jobs))
+    scores = [
+        [
+            ChainMap(*(part[k] for job, part in zip(jobs, parts, strict=True) if job[0] == method))
+            for k in (0, 1)
+        ]
+        for method in methods
+    ]
     rows = []
     for name in names:
         label, load = SETS[name]
         cells = [
-            f"{solved.get(name, 'not run')}" + f" (+{rejected[name]})" * bool(rejected[name])
+            f"{solved.get(name, 'not run')}"
+            + f" (+{rejected.get(name)})" * bool(rejected.get(name))
             for solved, rejected in scores
         ]
         rows.append([label, sum(case.solvable for case in load()), *cells])
-    publish("robustness.md", "methods", ["Set", "Solvable", *methods], rows, write)
+    publish("robustness.md", table, ["Set", "Solvable", *methods], rows, write)
 
 
 def maros_meszaros(write: bool) -> None:
@@ -159,10 +176,42 @@ def maros_meszaros(write: bool) -> None:
     publish("robustness.md", "maros", header, rows, write)
 
 
+def _verdicts(kind: str, dtype, seeds: int) -> Counter:
+    tol = 1e-8 if dtype == np.float64 else 1e-4
+    runs = (derivatives.outcomes(kind, dtype, seeds, choice) for choice in (None, tol))
+    return Counter(outcome.verdict for run in runs for outcome in run)
+
+
+def against_numpy(write: bool, seeds: int = 100) -> None:
+    verdicts = ("right", "wrong", "not finite", "unsolved")
+    runs = list(itertools.product(derivatives.KINDS, (np.float64, np.float32)))
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        counts = list(pool.map(lambda run: isolated(_verdicts, *run, seeds), runs))
+    rows = [
+        [np.dtype(dtype).name]
+        + [
+            sum(c[v] for run, c in zip(runs, counts, strict=True) if run[1] == dtype)
+            for v in verdicts
+        ]
+        for dtype in (np.float64, np.float32)
+    ]
+    for run, count in zip(runs, counts, strict=True):
+        console.print(run[0], np.dtype(run[1]).name, dict(count))
+    publish("robustness.md", "derivatives", ["dtype", *map(str.capitalize, verdicts)], rows, write)
+
+
+TABLES = {
+    "auto": functools.partial(by_method, list(SETS), ["Auto"], "auto"),
+    "derivatives": against_numpy,
+    "methods": functools.partial(by_method, COMPARED, list(METHODS[1:]), "methods"),
+}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sets", nargs="*", help=f"any of {', '.join(SETS)}; all by default")
-    parser.add_argument("--method", action="append", choices=METHODS, help="all by default")
+    parser.add_argument("sets", nargs="*", help=f"any of {', '.join(SETS)}, in place of the tables")
+    parser.add_argument("--method", action="append", choices=METHODS, help="for those sets")
+    parser.add_argument("--table", action="append", choices=TABLES, help="all by default")
     parser.add_argument("--sparse", action="store_true", help="time all of Maros-Mészáros instead")
     parser.add_argument("--write", action="store_true", help="update docs/robustness.md")
     options = parser.parse_args()
@@ -171,8 +220,11 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     if options.sparse:
         maros_meszaros(options.write)
+    elif options.sets or options.method:
+        by_method(options.sets or list(SETS), options.method or list(METHODS), "methods", False)
     else:
-        by_method(options.sets or list(SETS), options.method or list(METHODS), options.write)
+        for table in options.table or TABLES:
+            TABLES[table](options.write)
 
 
 if __name__ == "__main__":
