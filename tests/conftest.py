@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,13 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 # The suite's time goes on compiling, and its problems are too small to need optimised code.
 jax.config.update("jax_disable_most_optimizations", True)
+os.environ["XLA_FLAGS"] = " ".join(
+    [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
+    + ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+# Tracing makes millions of objects, which the collector would look through again and again.
+gc.set_threshold(50_000, 20, 100)
 # No command that a test runs may touch the user's compiled programs.
 os.environ["JAXHCP_CACHE"] = "off"
 

@@ -37,25 +37,27 @@ def test_copies_of_the_model_in_the_whole_plan(problem, n, most):
     assert 2 <= copies(program.jaxpr) <= most
 
 
-def _kinked(x, shift):
-    """Flat, and no solution, up to x = shift."""
-    return jnp.maximum(x - shift, 0) - 1
+def _saturated(x, _):
+    """Far from its root it is flat, and its own dynamics lead further away."""
+    return jnp.clip(1.5 - x, -1, 1)
 
 
 def test_a_fallback_is_compiled_when_first_needed_and_gives_the_answer_of_jit(capsys):
-    def shown(shift):
-        solution = solve(NCP(_kinked, shift), 0.0, progress=True)
+    problem = MCP(_saturated, -np.inf, np.inf)
+
+    def shown(start):
+        solution = solve(problem, start, progress=True)
         jax.effects_barrier()
         return solution, capsys.readouterr().err
 
-    solution, text = shown(-0.5)
+    solution, text = shown(2.0)
     assert "compiling" in text and "fallbacks" not in text and "(Semismooth)" in text
-    solution, text = shown(1e6)
+    solution, text = shown(-50.0)
     assert "compiling the fallbacks" in text and "restart 1" in text
-    assert "compiling" not in shown(1e6)[1]
-    whole = jax.jit(lambda shift: solve(NCP(_kinked, shift), 0.0))(1e6)
+    assert "compiling" not in shown(-50.0)[1]
+    whole = jax.jit(lambda start: solve(problem, start))(-50.0)
     assert (whole.steps, whole.restarts) == (solution.steps, solution.restarts)
-    np.testing.assert_allclose([whole.x, solution.x], 1e6 + 1)
+    np.testing.assert_allclose([whole.x, solution.x], 1.5)
 
 
 def assert_gradient_matches_differences(loss, at):

@@ -142,7 +142,7 @@ M, Q = np.array([[2.0, 1], [1, 2]]), np.array([-5.0, -6])
 
 def test_strict_settings():
     with jax.numpy_rank_promotion("raise"):
-        close(jax.jit(lambda q: solve(LCP(M, q)).x)(Q), [4 / 3, 7 / 3])
+        close(jax.vmap(lambda q: solve(LCP(M, q)).x)(Q[None]), [[4 / 3, 7 / 3]])
     with jax.debug_nans(True):
         close(solve(LCP(M, Q), history=True).x, [4 / 3, 7 / 3])
 

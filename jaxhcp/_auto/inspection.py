@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from scipy.sparse import csr_array
 
 from .._backend.arrays import is_traced
-from .._backend.compile import full_precision, join, split
+from .._backend.compile import join, own_settings, split
 from .._core.form import Form
 from .._problems.base import Problem, pose
 from .._solution import Point
@@ -44,7 +44,7 @@ class Inspection:
     def _posed(self, arrays: list) -> Any:
         given = iter(arrays)
         leaves = [None if leaf is None else next(given) for leaf in self._leaves]
-        with full_precision():
+        with own_settings():
             return pose(*join(leaves, self._static), shards=1)  # type: ignore[misc]
 
     def _shapes(self) -> list:
@@ -115,12 +115,14 @@ class Inspection:
         return join([None if v is None else next(arrays) for v in self._leaves], self._static)
 
     def probed(self) -> Structure | None:
-        """The Jacobian's nonzeros at one point. They may miss some, so they serve for any data."""
-        if "probed" not in self._notes:
-            with jax.core.eval_context(), full_precision():
+        """The Jacobian's nonzeros at one point. They may miss some, so any real data will do."""
+        indices = [v for v in self._arrays if _is_known(v) and v.dtype.kind != "f"]
+        key = [np.asarray(v).tobytes() for v in indices]
+        if self._notes.get("probed", (None,))[0] != key:
+            with jax.core.eval_context(), own_settings():
                 pattern = self._probe()
-            self._notes["probed"] = None if pattern is None else Structure.of(pattern)
-        return self._notes["probed"]
+            self._notes["probed"] = key, None if pattern is None else Structure.of(pattern)
+        return self._notes["probed"][1]
 
     def _probe(self) -> csr_array | None:
         program, random = self._program, np.random.default_rng(0)

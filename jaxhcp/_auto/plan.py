@@ -120,6 +120,8 @@ def _first_order_fallbacks(
         attempts = [newton._replace(origin=From.BEST), neutral._replace(size=0.1), *interior]
         return Round([*attempts, *restarts[:2]], linear, row_units, form.is_affine)
     if not form.is_affine:
+        # A vast model's factors only precondition, so there too each method has its Krylov loop.
+        interior = [] if getattr(linear, "is_vast", False) else interior
         again = [] if first._is_direct else [newton]
         again = [polish, newton] if _is_degenerate(first, is_warm) else again
         return Round([*again, *pivot, neutral, *interior, *restarts], linear, ruiz_units)

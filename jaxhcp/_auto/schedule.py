@@ -12,7 +12,7 @@ import jax
 from jax import lax
 
 from .._backend.arrays import is_traced
-from .._backend.compile import full_precision
+from .._backend.compile import own_settings
 from .._backend.kernel import as_one_kernel
 from .._backend.lanes import LANES
 from .._backend.sharding import ambient_mesh
@@ -54,7 +54,7 @@ def scheduled_search(setup: Setup, flags: Flags) -> Tally:
     def stage(part: Part, arrays: list, progress: Progress | None = None) -> Progress:
         setup = setup_from(arrays)
         linears = for_a_batch(setup.linears, setup.posed, flags.is_warm)
-        with full_precision():
+        with own_settings():
             return search(setup._replace(linears=linears), flags, part, progress)
 
     def opening_first(own: list, shared: list, is_cheap: bool) -> Tally:

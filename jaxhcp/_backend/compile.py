@@ -1,8 +1,9 @@
 """Calling a function of pytrees as one compiled program."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -44,17 +45,25 @@ def call_compiled(
     """
     arrays, static = split(trees)
     is_outermost = is_untransformed() if is_outermost is None else is_outermost
-    return (_outermost if is_outermost else _nested)(arrays, (function, static, settings))
+    program = _outermost if is_outermost else _nested
+    if jax.config.jax_debug_nans or jax.config.jax_debug_infs:  # type: ignore[attr-defined]
+        # A history is filled up with NaN, and bad data has a status of its own.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return program(arrays, (function, static, settings))
+    return program(arrays, (function, static, settings))
 
 
-def full_precision() -> Any:
-    """GPUs and TPUs otherwise multiply float32 matrices in fewer bits."""
-    return jax.default_matmul_precision("highest")
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """What the library's code is traced under, whatever the user has set."""
+    # GPUs and TPUs otherwise multiply float32 matrices in fewer bits.
+    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def _compiled(arrays: list, call: tuple) -> Any:
     function, static, settings = call
-    with full_precision():
+    with own_settings():
         return function(*join(arrays, static), *settings)
 
 

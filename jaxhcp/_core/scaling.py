@@ -17,7 +17,7 @@ from .._backend.arrays import (
     probe,
 )
 from .form import Form, Iterate, Units
-from .matrices import FunctionMatrix, Matrix
+from .matrices import Approximated, FunctionMatrix, Matrix
 
 _RUIZ_SWEEPS = 6
 # A random probe finds the steep directions, but x mostly moves along flatter ones.
@@ -84,6 +84,7 @@ def ruiz_units(form: Form, iterate: Iterate) -> Units:
     one, zero = jnp.ones_like(iterate.x), jnp.zeros_like(iterate.x)
     directions = [(one, one)] if form.is_explicit else [(one, zero), (zero, one)]
     blocks = [jacobian.matrix(*direction) for direction in directions]
+    blocks = [block.stored if isinstance(block, Approximated) else block for block in blocks]
     is_probed = isinstance(blocks[0], FunctionMatrix)
 
     def correction(sizes: Vector) -> Vector:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._backend.arrays import Flag, Scalar, Vector, by_precision, constant, is_traced, select
-from .._backend.compile import full_precision
+from .._backend.compile import own_settings
 from .._core.box import Box, Pairs
 from .._core.form import Form, Iterate, Units
 from .._core.scaling import ruiz_units, uniform_units
@@ -79,7 +79,7 @@ def _as_solution_jvp(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[P
         return _tangent(form, tangents[0], point, settings, throw)
 
     # Reverse mode then keeps only the point, and not the factors, of each solve in a scan or batch.
-    with full_precision():
+    with own_settings():
         return point, jax.checkpoint(tangent, prevent_cse=False)()
 
 

@@ -47,6 +47,7 @@ class Structured(LinearSolver):
     is_exact: bool = True
     is_portable: bool = False
     is_deferred: bool = False
+    is_vast: bool = False  # deferred for its size, and not for want of its indices
     places: Places | None = eqx.field(static=True, default=None)
 
     def _suited_to(self, form: Form, like: Vector) -> "Structured":
