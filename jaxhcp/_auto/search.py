@@ -22,7 +22,7 @@ from .._methods.saddles import Doubts
 from .._methods.tally import open_tally
 from .._solution import METHOD_NAMES
 from .._status import Status
-from .._stopping.survey import take_survey
+from .._stopping.survey import start_alone, take_survey
 from .._stopping.tolerance import Target
 from ..linear._system import LinearSolver
 from . import plan
@@ -60,7 +60,7 @@ def search(setup: Setup, flags: Flags, part: Part, progress: Progress | None = N
     """Carry out a part of the plan. The fallbacks go on from the opening's `progress`."""
     posed, solver, (first, *_), second = setup.posed, setup.solver, setup.linears, setup.linears[-1]
     form, size = posed.form, posed.x.size
-    task = _task(setup, flags, _shape_for(posed, second if part == Part.FALLBACKS else first))
+    task = _task(setup, flags, part, _shape_for(posed, second if part == Part.FALLBACKS else first))
     if progress is None:
         given = posed.x.reshape(task.target.survey.data.shape)
         tally = open_tally(task.target, given, flags.history_length)
@@ -120,10 +120,12 @@ def _unless_nonconvex(
     return with_status(advance(with_status(progress, Status.MAX_STEPS)), Status.STATIONARY)
 
 
-def _task(setup: Setup, flags: Flags, shape: tuple[int, ...]) -> Task:
+def _task(setup: Setup, flags: Flags, part: Part, shape: tuple[int, ...]) -> Task:
     form = _form_in_shape(setup.posed.form, shape)
     x, w = (v.reshape(shape) for v in _inside(setup.posed))
-    target = Target.of(form, flags.criterion, setup.tol, take_survey(form, x, w))
+    is_plain = setup.tol is not None and not form.is_affine and not setup.linears[0]._is_direct
+    survey = start_alone if is_plain and part == Part.OPENING else take_survey
+    target = Target.of(form, flags.criterion, setup.tol, survey(form, x, w))
     return Task(target, count(setup.max_steps), _show if flags.progress else None)
 
 

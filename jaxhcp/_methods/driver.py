@@ -103,16 +103,18 @@ def drive(task: Task, run: Run, start: tuple, tally: Tally) -> tuple[Tally, tupl
         stage = stage_at(form, loop.tally.is_running, loop.guidance)
         trial = backtrack(stage, method, loop.state, unpacked(loop.line))
         trial = trial._replace(accepted=trial.accepted & ~is_first)
-        iterate, units, guidance = trial.iterate, loop.units, loop.guidance
+        point, units, guidance = trial.iterate, loop.units, loop.guidance
         if not form.is_affine:
-            point = form.iterate_to_user(iterate)
             form = _differentiated(run, point, is_first)
             if run.scaling is not None:
                 scaled = _first_units(target, run.scaling, form, point)
                 units, accuracy = when(is_first, scaled, (units, guidance.accuracy))
                 assert units is not None
                 form, guidance = form.in_units(units), guidance._replace(accuracy=accuracy)
-                iterate = form.iterate_from_user(point)
+
+        def scaled_point() -> Iterate:
+            """Each branch works it out for itself, since what a branch is given is written out."""
+            return form.iterate_from_user(point)
 
         is_step = trial.accepted | (search.failure != RUNNING)
         k, steps = loop.k + count(is_step), loop.tally.steps + count(is_step)
@@ -127,7 +129,7 @@ def drive(task: Task, run: Run, start: tuple, tally: Tally) -> tuple[Tally, tupl
 
         verdict, guidance, is_rounding_error = target.judge(
             form,
-            iterate,
+            point,
             guidance,
             steps,
             to_beat=jnp.where(is_first, 0, loop.tally.best.residual),
@@ -137,10 +139,12 @@ def drive(task: Task, run: Run, start: tuple, tally: Tally) -> tuple[Tally, tupl
         status = jnp.where((status == RUNNING) & (verdict.residual == jnp.inf), _STALLED, status)
         if run.certifies:
             is_stuck = is_step & (~improved | (status != RUNNING))
-            status = when(is_stuck, lambda status: certified_status(form, iterate, status), status)
+            status = when(
+                is_stuck, lambda status: certified_status(form, scaled_point(), status), status
+            )
         status = jnp.where(verdict.residual <= verdict.tol, _SUCCESS, status)
         record = loop.tally.with_step(is_step, search, trial, verdict.residual)
-        arrival = Arrival(iterate, trial.alpha, trial.accepted, k + 1, is_first, trial.cost)
+        arrival = Arrival(scaled_point(), trial.alpha, trial.accepted, k + 1, is_first, trial.cost)
         kept = verdict
         if isinstance(method, Leaving):
             assert record.doubts is not None
@@ -159,15 +163,18 @@ def drive(task: Task, run: Run, start: tuple, tally: Tally) -> tuple[Tally, tupl
             jax.debug.callback(task.on_step, is_step, steps, verdict.residual, code, tally.restarts)
 
         def propose() -> tuple[Any, Line]:
+            stage = stage_at(form, record.is_running, guidance)
             state, line = method.propose(
-                stage_at(form, record.is_running, guidance), loop.state, arrival
+                stage, loop.state, arrival._replace(iterate=scaled_point())
             )
             return state, packed(line)
 
         state, line = lax.cond(
-            any_member(record.is_running), propose, lambda: (loop.state, staying(*iterate[:2]))
+            any_member(record.is_running),
+            propose,
+            lambda: (loop.state, staying(*scaled_point()[:2])),
         )
-        line = where_needed(record.is_running, line, staying(*iterate[:2]))
+        line = where_needed(record.is_running, line, staying(*scaled_point()[:2]))
         lowest_merit = jnp.where(improved, trial.merit, loop.lowest_merit)
         no = jnp.array(False)
         return _Loop(state, line, units, guidance, record, no, k, lowest_merit, idle_steps)
@@ -206,7 +213,8 @@ def _differentiated(run: Run, point: Iterate, is_first: Flag) -> Form:
         # Moving a multiplier would only lend the Hessian some of its constraint's curvature.
         stays = (inside == x) | (False if run.form.constraints is None else run.form.constraints)
         inside = jnp.where(stays, x, box.inset(inside, margin))
-    return run.form.linearised(written_out(inside), w).stored(run.linear._store, x)
+    inside = written_out(inside) if run.linear._is_direct else inside
+    return run.form.linearised(inside, w).stored(run.linear._store, x)
 
 
 def _first_units(target: Target, scaling: Scaling, form: Form, start: Iterate) -> Callable:

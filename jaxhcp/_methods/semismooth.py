@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._backend.arrays import Count, Flag, Scalar, Vector, all_finite, count, epsilon, norm, when
+from .._backend.arrays import Count, Flag, Scalar, Vector, all_finite, count, epsilon, norm
 from .._core.form import Form, Iterate
 from .._status import RUNNING, Status
 from ..linear._system import PairSystem, least_proximal
@@ -96,18 +96,15 @@ class Semismooth(Method, ScaledSolver):
 
     def assess(self, stage: Stage, state: _State, candidate: Candidate) -> tuple[Scalar, Flag]:
         form, (line, alpha, trial, _), before = stage.form, candidate, state.merits[0]
-        merit = merit_of(stage, trial)
-
-        def with_pull(_: Scalar) -> Scalar:
-            """The direction is Newton's for the proximal problem, so that is the one to test."""
-            read, defined = form.swap(trial.x, trial.w)
-            pull = state.damping * jnp.minimum(before, 1) * (read - form.swap(line.x, line.w)[0])
-            pulled = form.box.fischer_burmeister(*form.swap(read, defined + pull)).r
-            return norm(form.settled_mismatch(trial), pulled)
-
-        tested = when(state.damping > 0, with_pull, merit)
+        # The direction is Newton's for the proximal problem, so that is the one to test.
+        read, defined = form.swap(trial.x, trial.w)
+        pull = state.damping * jnp.minimum(before, 1) * (read - form.swap(line.x, line.w)[0])
+        pulled = Iterate(*form.swap(read, defined + pull), trial.value)
+        tested = merit_of(stage, pulled)
         enough = tested <= jnp.max(state.merits) - _DECREASE * alpha * before
         differs = jnp.abs(tested - before) > 1e-6 * before
+        # That merit can be small far from a solution, so then progress shows a step late.
+        merit = jnp.where((state.damping > 0) & jnp.isfinite(tested), before, tested)
         return merit, (enough & differs) | (alpha == 0)
 
 

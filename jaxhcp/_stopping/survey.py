@@ -20,6 +20,12 @@ class Survey(NamedTuple):
     extent: Scalar  # of the start
 
 
+def start_alone(form: Form, x: Vector, w: Vector) -> Survey:
+    """For Krylov steps towards an absolute tolerance, which ask nothing of the data's size."""
+    zero = jnp.zeros_like(x)
+    return Survey(form.evaluate(x, w), zero, zero, zero != 0, largest(x))
+
+
 def take_survey(form: Form, x: Vector, w: Vector) -> Survey:
     def evaluate(k: Scalar) -> Vector:
         """At the start, at the origin, and beside the start."""

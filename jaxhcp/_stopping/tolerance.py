@@ -1,7 +1,7 @@
 """When to stop. docs/failures.md states the default's rule, which `_allowances` applies."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
@@ -136,27 +136,41 @@ class Target(NamedTuple):
         is_last: Flag,
         can_run_away: bool,
     ) -> Judgement:
-        """Judge an iterate of the scaled `form`. Its residual has stopped falling at `to_beat`."""
-        verdict, settled = self.measure(form.iterate_to_user(iterate)), form.settle(iterate)
+        """Judge an iterate in the user's units, from a run on the scaled `form`.
+
+        Its residual has stopped falling unless it is well below `to_beat`.
+        """
+        verdict = self.measure(iterate)
+
+        def scaled() -> Iterate:
+            return form.settle(form.iterate_from_user(iterate))
+
         # A close look costs a few evaluations, so it waits until it can change the outcome.
         if self.tol is not None:
             is_due = jnp.where(verdict.residual <= verdict.tol, can_run_away, is_last)
         else:
             is_falling = verdict.residual < 0.9 * to_beat
             near = jnp.where(is_falling, 30 * share_of_terms(iterate.x), _ceiling(iterate.x))
-            is_near = largest(row_errors(form, settled)) <= near * self._data_size(form, settled)
+            is_near = largest(row_errors(form, scaled())) <= near * self._data_size(form, scaled())
             is_due = is_last | is_near
 
-        def look_closely(judgement: Judgement) -> Judgement:
-            exact = self._made_exact(form, settled, guidance.noise)
-            look = _Look(form, *exact, self._data_size(form, settled), verdict)
+        def look_closely(_: Any) -> Judgement:
+            exact = self._made_exact(form, scaled(), guidance.noise)
+            look = _Look(form, *exact, self._data_size(form, scaled()), verdict)
             x, w = exact[:2] if self.tol is None else verdict[:2]
-            assess = functools.partial(self._assess, look)
-            found = assess_terms(self.form, x, w, seed, assess)
-            return found._replace(guidance=guidance) if self.tol is not None else found
+            return assess_terms(self.form, x, w, seed, functools.partial(self._assess, look))
 
-        is_due = is_due & (verdict.residual < jnp.inf)
-        return when(is_due, look_closely, Judgement(verdict, guidance, jnp.array(False)))
+        is_due, no = is_due & (verdict.residual < jnp.inf), jnp.array(False)
+        if self.tol is None:
+            return when(is_due, look_closely, Judgement(verdict, guidance, no))
+
+        def figures(_: Any) -> tuple[Scalar, Flag]:
+            """The point stays as it is, and a branch would copy it."""
+            found = look_closely(None)
+            return found.verdict.residual, found.is_rounding_error
+
+        residual, is_rounding_error = when(is_due, figures, (verdict.residual, no))
+        return Judgement(verdict._replace(residual=residual), guidance, is_rounding_error)
 
     def _data_size(self, form: Form, settled: Iterate) -> Scalar:
         """The largest constant, or bound that holds its unknown, in the scaled form's units."""
