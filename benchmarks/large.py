@@ -148,7 +148,7 @@ def _describe(label: str, timing: Timing) -> list:
 
 
 def growth(write: bool) -> None:
-    runs = [("default", "1b", 10**k) for k in (5, 6, 7)]
+    runs = [("default", "1b", 10**k) for k in (5, 7)]
     runs += [("NIDP", "1", 20_000), ("NIDP", "2", 20_000)]
     runs += [("NIDP", "1", 10**k) for k in (4, 5, 6)]
     rows = [
