@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import time
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -134,10 +135,7 @@ def time_ncps(label: str) -> list[str]:
     (n, members), rng = NCPS[label], np.random.default_rng(0)
     if label == "Kojima-Shindo":
         problem, args = jaxhcp.gallery.kojima_shindo().problem, None
-        starts = rng.uniform(0, 10, (members, n))
-
-        def F(x, _):
-            return problem.F(x)
+        F, starts = problem.F, rng.uniform(0, 10, (members, n))
     else:
         R = rng.standard_normal((members, n, n))
         args = R @ R.mT / n + 0.1 * np.eye(n), rng.standard_normal((members, n))
@@ -167,8 +165,9 @@ def time_ncps(label: str) -> list[str]:
 
 
 def time_games() -> list[str]:
-    problem, start, _ = driving.build("4x20")
-    firsts = problem.args["first"] + np.random.default_rng(0).uniform(-1, 1, (GAMES, 4, 4)) * [
+    (*parts, args), start, _ = driving.build("4x20", SimpleNamespace(Game=lambda *given: given))
+    problem = jaxhcp.Game(*parts, args)
+    firsts = args["first"] + np.random.default_rng(0).uniform(-1, 1, (GAMES, 4, 4)) * [
         0.5,
         0.5,
         0.02,
@@ -176,8 +175,7 @@ def time_games() -> list[str]:
     ]
 
     def game(first, library=jaxhcp):
-        kinds = problem.costs, problem.equality, problem.inequality, problem.lower, problem.upper
-        return library.Game(*kinds, problem.args | {"first": first})
+        return library.Game(*parts, args | {"first": first})
 
     solve = jax.jit(jax.vmap(lambda first: jaxhcp.solve(game(first), start, throw=False)))
     began = time.perf_counter()
