@@ -1,6 +1,5 @@
 """`solve`: check the call, run it, and raise if asked to."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -12,13 +11,13 @@ from jaxtyping import ArrayLike, PyTree
 from ._auto.plan import Auto
 from ._auto.program import Inputs, run
 from ._auto.search import Flags
-from ._backend.arrays import constant, is_traced
+from ._backend.arrays import is_traced
 from ._backend.settings import choice_setting, instance_setting, integer_setting, real_setting
 from ._display.progress import step_display
 from ._methods.base import Solver
 from ._problems import data
 from ._problems.base import Problem
-from ._report.report import lines_about
+from ._report.report import deferred_lines
 from ._solution import BadDataError, Point, Solution, SolveError
 from ._status import INPUT_FAULTS, Status
 from .linear._system import LinearSolver
@@ -160,7 +159,6 @@ def raise_on_failure(solution: Solution, inputs: Inputs | None = None) -> Soluti
     if failures.size:
         error = (BadDataError if failures[0] in INPUT_FAULTS else SolveError)(solution)
         if inputs is not None:
-            problem, smoothing = constant((inputs.problem, inputs.smoothing))
-            error._details = functools.partial(lines_about, problem, solution, smoothing)
+            error._details = deferred_lines(inputs.problem, solution, inputs.smoothing)
         raise error
     return solution

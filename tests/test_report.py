@@ -110,6 +110,12 @@ def test_an_error_reports_when_read_and_pickles(monkeypatch):
     assert (str(copy), type(copy), len(calls)) == (str(error), type(error), 1)
     assert str(failure(lambda: jax.grad(run)(np.ones(3)))) == str(error)
 
+    def closing_over(shift):
+        problem = NCP(lambda x, _: jnp.log(x) - shift)
+        return solve(problem, np.array([1.0, 0, 2]), jaxhcp.NIDP(), max_steps=0).x.sum()
+
+    assert str(failure(lambda: jax.grad(closing_over)(np.ones(3)))) == str(error)
+
     monkeypatch.setattr(module, "call_compiled", lambda *a: 1 / 0)
     message = str(failure(lambda: run(np.ones(3))))
     assert "UNDEFINED_START" in message and "could not be examined (ZeroDivisionError)" in message

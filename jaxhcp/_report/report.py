@@ -1,13 +1,17 @@
 """`report`: the few rows and unknowns that a modeller should look at first."""
 
+import contextlib
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from .._backend.compile import call_compiled
+from .._backend.arrays import constant, is_traced
+from .._backend.compile import call_compiled, is_untransformed
 from .._backend.settings import instance_setting, real_setting
 from .._problems.base import Problem, pose
 from .._solution import Point, Solution, has_values
@@ -109,7 +113,7 @@ def report(problem: Problem, solution: Solution, *, smoothing: float = 0.0) -> R
         posed = eqx.filter_eval_shape(pose, problem, point, shards=1)
         names = names_of(problem, posed)
         inputs = problem, point, dtype.type(kappa) if kappa else None
-        at = jax.device_get(call_compiled(measure, inputs))
+        at = jax.device_get(constant(call_compiled(measure, inputs)))
     is_at_start = solution.status in INPUT_FAULTS
 
     def bounded(k: int) -> str:
@@ -134,8 +138,23 @@ def lines_about(problem: Problem, solution: Solution, smoothing: Any = None) -> 
         return [f"The rows could not be examined ({type(error).__name__})."]
 
 
+def deferred_lines(
+    problem: Problem, solution: Solution, smoothing: Any
+) -> Callable[[], list[str]] | list[str]:
+    """The way to `lines_about`, or the lines themselves where they could not be made later."""
+    problem, smoothing = constant((problem, smoothing))
+    later = functools.partial(lines_about, problem, solution, smoothing)
+    if not is_untransformed():
+        # A function may close over a value being differentiated, which ends with the error.
+        with contextlib.suppress(Exception):
+            point = Point(solution.x, solution.y, solution.w)
+            if any(map(is_traced, eqx.filter_make_jaxpr(pose)(problem, point, shards=1)[0].consts)):
+                return later()
+    return later
+
+
 def _gathered(leaf: Any) -> Any:
-    is_array = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    is_array = isinstance(leaf, jax.Array) and not is_traced(leaf)
     return np.asarray(leaf) if is_array and len(leaf.devices()) > 1 else leaf
 
 
