@@ -14,6 +14,9 @@ SHARED = RNG.normal(size=(3, 7))
 
 
 def branching(M, v, S):
+    def is_large(state):
+        return jnp.abs(state[0]).max() > 0.1
+
     def halve(state):
         v, k = state
         inner = lax.fori_loop(0, k, lambda _, total: total + v[k % 7], 0.0)
@@ -23,10 +26,11 @@ def branching(M, v, S):
     def count_down():
         return lax.while_loop(lambda u: u > 0, lambda u: u - v[0], 1.0)
 
-    shrunk = lax.while_loop(lambda state: jnp.abs(state[0]).max() > 0.1, halve, (v, 0))
+    shrunk = lax.while_loop(is_large, halve, (v, 0))
     chosen = lax.switch(jnp.argmax(S @ v), [lambda: v, lambda: M[0], lambda: S[0]])
     scanned = lax.scan(lambda c, row: ((c[0] + 1, c[2], c[1] + row), c[1]), (0, S[0], S[1]), M)
-    return shrunk, chosen, scanned, lax.cond(v[0] > 0.01, count_down, lambda: 0.0)
+    mapped = [jax.vmap(lambda row: lax.while_loop(is_large, halve, (row, 0)))(A) for A in (M, S)]
+    return shrunk, mapped, chosen, scanned, lax.cond(v[0] > 0.01, count_down, lambda: 0.0)
 
 
 def factorising(M, v, S):

@@ -209,7 +209,8 @@ class _Interpreter:
             tested, constants = params["cond_nconsts"], params["body_nconsts"]
             carry = self._settled(params["body_jaxpr"], operands[tested:], constants, results)
             (ends_apart,) = self._widths(params["cond_jaxpr"], operands[:tested] + carry)
-            return (True,) * results if ends_apart else carry
+            is_mapped = params["cond_jaxpr"].out_avals[0].ndim > 0
+            return (True,) * results if ends_apart or is_mapped else carry
         return (any(operands),) * results
 
     def _settled(self, body: ClosedJaxpr, inputs: tuple, constants: int, carried: int) -> tuple:
@@ -231,7 +232,10 @@ class _Interpreter:
 
         def state_at(carry: list) -> tuple[Array, Lanes, list]:
             (goes_on,) = self.run(params["cond_jaxpr"], operands[:tested] + carry, active)
-            return _any(goes_on & active), goes_on & active, carry
+            # A loop that `vmap` made has a flag for each entry of the carry's leading axes.
+            running = self.widened([goes_on], params["cond_jaxpr"].out_avals)[0]
+            running &= lax.broadcast(active, running.shape[:-1])
+            return _any(_in_any_entry(running)), running, carry
 
         def trip(state: tuple[Array, Lanes, list]) -> tuple[Array, Lanes, list]:
             _, running, carry = state
@@ -240,7 +244,7 @@ class _Interpreter:
                 return state_at(_chosen(running, self.widened(new, avals, widths), carry, widths))
 
             inputs = operands[tested:constants] + carry
-            return self.run(params["body_jaxpr"], inputs, running, following)
+            return self.run(params["body_jaxpr"], inputs, _in_any_entry(running), following)
 
         first = self._in_kernel(lambda: state_at(self.widened(operands[constants:], avals, widths)))
         return lax.while_loop(lambda state: state[0], trip, first)[2]
@@ -285,6 +289,10 @@ class _Interpreter:
         return results
 
 
+def _in_any_entry(flags: Array) -> Lanes:
+    return flags if flags.ndim == 1 else flags.reshape(-1, LANES).any(axis=0)
+
+
 def _any(lanes: Lanes) -> Array:
     # XLA would split a reduction of more than 32 entries into several.
     return lanes.reshape(2, -1).any()
@@ -292,7 +300,8 @@ def _any(lanes: Lanes) -> Array:
 
 def _chosen(lanes: Lanes, new: list, old: list, widths: Sequence[bool]) -> list:
     def choose(new: Array, old: Array) -> Array:
-        return lax.select(lax.broadcast_in_dim(lanes, new.shape, (new.ndim - 1,)), new, old)
+        axes = (*range(lanes.ndim - 1), new.ndim - 1)
+        return lax.select(lax.broadcast_in_dim(lanes, new.shape, axes), new, old)
 
     triples = zip(new, old, widths, strict=True)
     return [choose(a, b) if is_wide and a is not b else a for a, b, is_wide in triples]
