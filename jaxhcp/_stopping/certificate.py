@@ -71,7 +71,8 @@ def certified_status(form: Form, iterate: Iterate, otherwise: Count) -> Count:
     zero = jnp.zeros_like(iterate.x)
     offset, product = form.evaluate(zero, zero).value, form.jacobian().product
     transposed = jax.vjp(product, zero, zero)[1]
-    radius = by_precision(zero, double=1e12, single=1e7)
+    # A prohibitive cost sets no unit, but its row's slack is as large.
+    radius = by_precision(zero, double=1e12, single=1e7) * jnp.maximum(largest(offset), 1)
     boxes = form.box, form.box.multiplier_box(zero)
     lower, upper = (jnp.stack([zero + box[side] for box in boxes]) for side in (0, 1))
 

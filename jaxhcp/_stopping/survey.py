@@ -35,7 +35,11 @@ def take_survey(form: Form, x: Vector, w: Vector) -> Survey:
     if form.is_affine:
         value, at_origin = map(evaluate, jnp.arange(2))
     else:
-        value, at_origin, beside = lax.map(evaluate, jnp.arange(3))
+        # One loop compiles the model once.
+        def shift_in(k: Scalar, values: tuple) -> tuple:
+            return *values[1:], evaluate(k)
+
+        value, at_origin, beside = lax.fori_loop(0, 3, shift_in, (jnp.zeros_like(x),) * 3)
     if form.swapped is not None:
         at_origin = jnp.where(form.swapped, form.box.clip(at_origin), at_origin)
     constants = jnp.where(jnp.isfinite(at_origin), jnp.abs(at_origin), jnp.nan)
