@@ -246,7 +246,9 @@ class Target(NamedTuple):
         is_dust = constants <= _DUST * jnp.minimum(largest_constant, 1)
         is_bare = self.survey.is_empty | is_dust
         sizes = (own + share * jnp.abs(terms.point.value)) / units
-        least = finite_or(jnp.min(jnp.where(is_bare, jnp.inf, sizes)), 0)
+        # If no row has one, a share of the largest rounding error.
+        least = jnp.min(jnp.where(is_bare, jnp.inf, sizes))
+        least = finite_or(least, largest(terms.rounding / units))
         floor = by_precision(errors, double=0.01, single=0.1) * least
         own = jnp.maximum(own, floor * units).clip(
             min=4 * largest(jnp.where(is_dust, constants, 0))
