@@ -113,6 +113,13 @@ def test_a_stationary_start_is_left_unless_it_is_a_minimum(dtype):
         assert (solution.steps == 0) == (lowest == 0), name
 
 
+def test_an_unknown_may_end_at_zero_where_no_row_has_a_constant():
+    weights, lower, upper, _ = (column[3] for column in columns(np.float64))
+    solution = solve(NLP(landscape, lower=lower, upper=upper, args=weights), np.array([2.0, 1]))
+    close(solution.x, [1, 0])
+    assert solution.steps < 12
+
+
 def test_one_program_gives_the_same_minima():
     *data, _ = columns(np.float64)
     together = jax.jit(jax.vmap(from_the_origin))(*data)
