@@ -74,7 +74,8 @@ def certified_status(form: Form, iterate: Iterate, otherwise: Count) -> Count:
     # A prohibitive cost sets no unit, but its row's slack is as large.
     radius = by_precision(zero, double=1e12, single=1e7) * jnp.maximum(largest(offset), 1)
     boxes = form.box, form.box.multiplier_box(zero)
-    lower, upper = (jnp.stack([zero + box[side] for box in boxes]) for side in (0, 1))
+    lower = jnp.stack([zero + box.lower for box in boxes])
+    upper = jnp.stack([zero + box.upper for box in boxes])
 
     def pull_back(v: Vector) -> Slopes:
         return jnp.stack(transposed(v))
