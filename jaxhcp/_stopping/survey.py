@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._backend.arrays import Mask, Scalar, Vector, finite_or, largest, probe
-from .._core.form import Form, Iterate
+from .._core.form import Affine, Form, Iterate
 from .terms import with_absolute_entries
 
 _NUDGE = 2.0**-10
@@ -32,8 +32,10 @@ def take_survey(form: Form, x: Vector, w: Vector) -> Survey:
         factor = jnp.where(k == 1, 0, 1 + jnp.where(k == 2, _NUDGE * probe(x, 0), 0))
         return form.sample(*form.project(factor * x, factor * w)).value
 
-    if form.is_affine:
-        value, at_origin = map(evaluate, jnp.arange(2))
+    if isinstance(form.function, Affine):
+        is_zero = form.box.is_one_sided and form.box.lower == 0
+        value = form.evaluate(x, w).value
+        at_origin = form.function.offset if is_zero else evaluate(jnp.ones((), x.dtype))
     else:
         # One loop compiles the model once.
         def shift_in(k: Scalar, values: tuple) -> tuple:
