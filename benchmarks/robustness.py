@@ -139,9 +139,9 @@ def maros_meszaros(write: bool) -> None:
     for path in sets.qp_paths(sets.data_folder(), "maros_meszaros"):
         case, data = sets.qp_case(path), sets.load_qp(path)
         began = time.perf_counter()
-        program = jax.jit(lambda p: jaxhcp.solve(p, throw=False)).lower(case.problem).compile()
+        jax.block_until_ready(jaxhcp.solve(case.problem, max_steps=0, throw=False))  # compiles
         compiled = time.perf_counter()
-        solution = jax.block_until_ready(program(case.problem))
+        solution = jax.block_until_ready(jaxhcp.solve(case.problem, throw=False))
         ended = time.perf_counter()
         jax.clear_caches()
         outcome = str(solution.status) if not solution.success else "solved"
