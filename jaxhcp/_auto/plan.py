@@ -1,6 +1,7 @@
 """The default solver's plan: the fastest method that suits the problem, and then the fallbacks."""
 
 import enum
+import math
 from typing import ClassVar, NamedTuple
 
 from .._core.form import Affine, Form
@@ -73,7 +74,10 @@ def opening(
     descends = is_model and form.objective is not None
     if not linear._is_direct:
         method = InteriorPoint() if _is_stiff(linear, is_warm) else Semismooth()
-        attempt = Attempt(Descent() if descends else method, budget=_UNLIMITED)
+        # A grid's contact set moves by a node a step. More steps than that call for exact ones.
+        is_hurried = getattr(linear, "impatient", False) and not descends
+        budget = 20 + math.isqrt(size) // 3 if is_hurried else _UNLIMITED
+        attempt = Attempt(Descent() if descends else method, budget=budget)
         return [Round([attempt], linear, uniform_units, leaves_saddles=is_model)]
     if not form.is_affine:
         method = InteriorPoint() if _is_degenerate(linear, is_warm) else Semismooth()

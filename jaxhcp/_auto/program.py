@@ -52,7 +52,8 @@ def run(inputs: Inputs, flags: Flags) -> Solution:
         return call_compiled(traced_solve, (inputs, linears_for(inputs.solver, inspection)), flags)
 
     def stage(linears: Linears, part: Part, progress: Progress | None) -> tuple[Solution, Progress]:
-        return call_compiled(_stage, (values, linears, progress), flags, part, is_outermost=is_free)
+        trees = values, linears, progress
+        return call_compiled(_stage, trees, flags._replace(throw=False), part, is_outermost=is_free)
 
     first, second = choose_algebra(inputs.solver, inspection, is_one_program=False)
     linears: Linears = (first,)

@@ -82,7 +82,7 @@ class Report:
             f"Unknowns in which every slope is zero at {place}": self.flat_unknowns,
         }
         worst = ["Worst rows:", *(f"  {row}" for row in self.worst)] if self.worst else []
-        return worst + [f"{title}: {found}." for title, found in lists.items() if found]
+        return [f"{title}: {found}." for title, found in lists.items() if found] + worst
 
     def __repr__(self) -> str:
         return "\n".join(self.lines()) or "No row or unknown stands out."
