@@ -8,7 +8,7 @@ run: $(VENV)/.has-base
 	$(BIN)/jaxhcp paper --quick
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
