@@ -47,6 +47,11 @@ def choose_algebra(solver: Solver, problem: Inspection, is_one_program: bool) ->
     if solver.linear is not None:
         return Algebra(solver.linear)
     if problem.size <= SMALL:
+        # A dense Jacobian takes a product for each unknown. Only the fallbacks' pivoting needs one.
+        if 2 * problem.size > SMALL and not (is_one_program or problem.form.is_affine):
+            first = _factorisation(problem, is_one_program)
+            if isinstance(first, Structured):
+                return Algebra(first, Dense)
         return Algebra(Dense())
     if stored := _for_stored_matrices(problem, is_one_program):
         return stored

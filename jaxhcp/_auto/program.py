@@ -53,7 +53,7 @@ def run(inputs: Inputs, flags: Flags) -> Solution:
 
     def stage(linears: Linears, part: Part, progress: Progress | None) -> tuple[Solution, Progress]:
         trees = values, linears, progress
-        return call_compiled(_stage, trees, flags._replace(throw=False), part, is_outermost=is_free)
+        return call_compiled(_stage, trees, flags._replace(throw=False), part, is_stage=is_free)
 
     first, second = choose_algebra(inputs.solver, inspection, is_one_program=False)
     linears: Linears = (first,)

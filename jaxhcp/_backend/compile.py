@@ -37,15 +37,15 @@ def join(arrays: list, static: tuple) -> Any:
 
 
 def call_compiled(
-    function: Callable, trees: tuple, *settings: Hashable, is_outermost: bool | None = None
+    function: Callable, trees: tuple, *settings: Hashable, is_stage: bool = False
 ) -> Any:
     """`function(*trees, *settings)`, compiled once for all values of the arrays in `trees`.
 
     This is `equinox.filter_jit` without the wrapping that would double the cost of a small solve.
+    A stage is a part of a single solve that no transformation reaches.
     """
     arrays, static = split(trees)
-    is_outermost = is_untransformed() if is_outermost is None else is_outermost
-    program = _outermost if is_outermost else _nested
+    program = _stage if is_stage else _outermost if is_untransformed() else _nested
     if jax.config.jax_debug_nans or jax.config.jax_debug_infs:  # type: ignore[attr-defined]
         # A history is filled up with NaN, and bad data has a status of its own.
         with jax.debug_nans(False), jax.debug_infs(False):
@@ -91,3 +91,6 @@ if jax.__version_info__ < (0, 11):
 _nested = jax.jit(_compiled, static_argnums=1)
 # Only the outermost program may carry options.
 _outermost = jax.jit(_compiled, static_argnums=1, compiler_options=_OPTIONS)
+# XLA splits each short sum into three kernels, which are a sixth of a single solve's compiling.
+_STAGE_OPTIONS = _OPTIONS | {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+_stage = jax.jit(_compiled, static_argnums=1, compiler_options=_STAGE_OPTIONS)
