@@ -75,7 +75,7 @@ def _size(case: Case) -> tuple:
     return tuple(np.shape(leaf) for leaf in jax.tree.leaves(case.problem))
 
 
-def score(method: str, names: list[str]) -> tuple[Counter, Counter]:
+def score(method: str, names: list[str]) -> tuple[dict, dict]:
     """For each set, how many were solved, and how many successes the outside check rejected."""
     solved, rejected, size = Counter(), Counter(), None
     kind = getattr(jaxhcp, method)
@@ -99,7 +99,7 @@ def score(method: str, names: list[str]) -> tuple[Counter, Counter]:
         if (solution.success and not is_right) or (method == "Auto" and not solution.success):
             console.print(f"{method}, {name}, {case.name}: {solution.status}, check {is_right}")
     console.print(method, dict(solved))
-    return solved, rejected
+    return dict(solved), dict(rejected)
 
 
 def by_method(names: list[str], methods: list[str], table: str, write: bool) -> None:
