@@ -66,8 +66,9 @@ class _Workspace:
             if inverse is None:
                 return rhs * np.nan
             u, error = _refine(matrix, inverse, transposed, rhs, wanted)
-            # No factorisation gets below the rounding errors of the product.
-            if error <= max(atol, 10 * wanted) or error <= 4 * _EPSILON * _length(
+            # What refinement leaves lies where the shift damps, and there a small residual is a
+            # large error. But no factorisation gets below the rounding errors of the product.
+            if error <= max(1e-4 * atol, 10 * wanted) or error <= 4 * _EPSILON * _length(
                 abs(matrix) @ abs(u)
             ):
                 return u

@@ -263,7 +263,9 @@ class Target(NamedTuple):
         cost = jnp.sum(jnp.where(is_priced, errors * jnp.abs(look.w), 0))
         # At a solution xᵀPx = −qᵀx − yᵀAx, so these terms give the objective's size.
         lengths = jnp.abs(look.x) + look.scaled.to_user(floor, floor)[0] / share
-        size = jnp.sum(lengths * jnp.where(form.swapped, jnp.abs(look.w), self.survey.constants))
+        size = jnp.sum(
+            jnp.where(form.swapped, jnp.abs(look.x * look.w), lengths * self.survey.constants)
+        )
         return jnp.where(is_priced & (cost > 20 * share * size), terms.rounding, allowed), tol
 
 
