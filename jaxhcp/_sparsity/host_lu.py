@@ -23,8 +23,8 @@ HostVector = Float[np.ndarray, " n"]
 Inverse = Callable[[HostVector, bool], HostVector]
 
 # Added to each diagonal entry, times the largest of its column. The first loses fewer digits, and
-# the second suits a matrix that is closer to singular than the first.
-_SHIFTS = (1e-11, 1e-13)
+# the others suit a matrix that is closer to singular than the first.
+_SHIFTS = (1e-11, 1e-13, 1e-16)
 _TINY_DIAGONAL = 1e-7
 _REFINEMENTS = 20
 _KEPT_WORKSPACES = 4
@@ -62,7 +62,8 @@ class _Workspace:
         matrix, size = self.transpose if transposed else self.matrix, _length(rhs)
         wanted = max(min(atol, 1e-8 * size), max(1e-13, epsilon / 10) * size)
         best, least = rhs * np.nan, np.inf
-        for inverse in self._inverses():
+        # Row exchanges can fill the factors, so they wait until even `atol` has been missed.
+        for inverse in self._inverses(may_exchange=lambda: not least <= atol):  # noqa: B023
             if inverse is None:
                 return rhs * np.nan
             u, error = _refine(matrix, inverse, transposed, rhs, wanted)
@@ -76,10 +77,12 @@ class _Workspace:
                 best, least = u, error
         return best
 
-    def _inverses(self) -> Iterator[Inverse | None]:
+    def _inverses(self, may_exchange: Callable[[], bool]) -> Iterator[Inverse | None]:
         """From the cheapest to the surest, which is None if the matrix is singular."""
         is_paired = self.weights is not None or self._is_paired()
         for shift in (*_SHIFTS, 0.0) if is_paired else (0.0,):
+            if not (shift or may_exchange()):
+                return
             if shift not in self.inverses:
                 self.inverses[shift] = self._on_diagonal(shift) if shift else self._with_pivots()
             if self.inverses[shift] or not shift:
