@@ -50,7 +50,8 @@ KINDS = {
     ),
     "HCP": (
         (HCP(lambda x, y, w, _: {"a": x - w - 1, "b": x[0] + 2}), ONES, np.ones(1), 0 * ONES),
-        "H['b'] = 3, which should be 0\nUnknowns in which every slope is zero at this point: y[0].",
+        "Unknowns in which every slope is zero at this point: y[0].\nWorst rows:\n"
+        "  H['b'] = 3, which should be 0",
     ),
     "QP": (
         (QP(EYE, [-1, -1], [[1, 1], [0, 0]], [5, -1], [6, 1]), ONES, np.array([-0.5, 0])),
