@@ -67,7 +67,7 @@ def baseline(model: str, size: str):
 
 
 def against_budget(seconds: float, budget: float) -> str:
-    return duration(seconds) + " (over)" * (seconds > budget)
+    return duration(seconds) + " (over)" * bool(seconds > budget)
 
 
 def plain_row(model: str, size: str) -> list[str]:
