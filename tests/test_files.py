@@ -139,18 +139,21 @@ def test_hlcp(save):
 
 
 @pytest.mark.parametrize(
-    "arrays",
+    ("arrays", "notes"),
     [
-        {"P": P, "q": q, "A": A, "l": low, "u": high, "r": 5, "m": 2, "n": 3},
-        {"p": P, "Q": q, "a": A, "Lower": low, "UPPER": high, "constant": 5, "m": 2, "r": M},
-        {**csc_parts("P", P), **csc_parts("A", A), "q": q, "l": low, "upper": high, "r": 5},
+        ({"P": P, "q": q, "A": A, "l": low, "u": high, "r": 5, "m": 2, "n": 3}, ["Skipped m, n."]),
+        (
+            {"p": P, "Q": q, "a": A, "Lower": low, "UPPER": high, "constant": 5, "m": 2, "r": M},
+            ["Skipped m, r."],
+        ),
+        ({**csc_parts("P", P), **csc_parts("A", A), "q": q, "l": low, "upper": high, "r": 5}, []),
     ],
 )
-def test_every_spelling_of_a_qp_reads_the_same(save, arrays):
+def test_every_spelling_of_a_qp_reads_the_same(save, arrays, notes):
     reading = read_archive(save(**arrays))
     assert_problem(reading.problem, QP, P=P, q=q, A=A, lower=low, upper=high)
     assert reading.objective(Point(q)) == q @ P @ q / 2 + q @ q + 5
-    assert all(note.startswith("Skipped") for note in reading.notes)
+    assert list(reading.notes) == notes
 
 
 ROW, I3, NO = np.array([[1.0, -1, 2]]), np.eye(3), np.inf
@@ -618,6 +621,8 @@ def test_matlab_files_match_their_clean_copies(data_folder):
         clean = read_archive(data_folder / "qp" / "maros_meszaros" / f"{path.stem}.npz")
         fields = {name: dense(value) for name, value in vars(clean.problem).items()}
         assert_problem(saved.problem, QP, **fields)
+        origin = Point(np.zeros_like(clean.problem.q))
+        assert saved.objective(origin) == clean.objective(origin)
         ones = Point(np.ones_like(clean.problem.q))
         assert saved.objective(ones) == pytest.approx(clean.objective(ones), rel=1e-12)
 
