@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Installing compiles the kernels, so a change to them installs again.
+BUILD = pyproject.toml CMakeLists.txt $(wildcard kernels/*.*)
 
 .PHONY: run test lint notebooks bench robustness
 
@@ -14,6 +16,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror kernels/*.* tests/*.cc
 
 notebooks: $(VENV)/.has-notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --timeout 900 $(SAVE) notebooks/*.ipynb
@@ -29,7 +32,7 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("jaxhcp needs Python 3.11 or later: pass PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.has-base: pyproject.toml | $(BIN)/python
+$(VENV)/.has-base: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
@@ -41,6 +44,6 @@ $(VENV)/.has-peers: $(VENV)/.has-plot
 	done
 	touch $@
 
-$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+$(VENV)/.has-%: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

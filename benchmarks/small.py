@@ -25,7 +25,9 @@ def _batch(n: int):
 
 
 def _solve(M, q):
-    return jaxhcp.solve_batch(jaxhcp.LCP(M, q), tol=TOL).x
+    solutions = jaxhcp.solve_batch(jaxhcp.LCP(M, q), tol=TOL)
+    # Unless a result reads the verdict, the compiler drops the check.
+    return jnp.where(solutions.success[:, None], solutions.x, jnp.nan)
 
 
 def _loss(M, q):

@@ -6,12 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ._auto.plan import Auto
 from ._auto.program import Inputs, run
 from ._auto.search import Flags
 from ._backend.arrays import is_traced
+from ._backend.errors import raise_if
 from ._backend.settings import choice_setting, instance_setting, integer_setting, real_setting
 from ._display.progress import step_display
 from ._methods.base import Solver
@@ -149,10 +150,19 @@ def raise_on_failure(solution: Solution, inputs: Inputs | None = None) -> Soluti
     status = solution._status
     if is_traced(status):
         messages = [f"The solve failed with {s}. {s.advice}" for s in Status]
-        checked = eqx.branched_error_if(status, status != int(Status.SUCCESS), status, messages)
-        # Tangents and cotangents now need the check too, so it is not dropped as dead code.
-        return jax.tree.map(
-            lambda v: jnp.where(jnp.all(checked == status), v, jnp.zeros_like(v)), solution
+        one = jnp.ones(status.shape, np.float32)
+        one = raise_if(one, status != int(Status.SUCCESS), messages, status)
+
+        def checked(v: Array) -> Array:
+            # Tangents and cotangents now need the check too, so it is not dropped as dead code.
+            return v * jnp.min(one, initial=1).astype(v.dtype)
+
+        point = jax.tree.map(checked, (solution.x, solution.y, solution.w))
+        others = jax.tree.map(
+            lambda v: jnp.where(jnp.all(one != 0), v, jnp.zeros_like(v)), solution
+        )
+        return eqx.tree_at(
+            lambda s: jax.tree.leaves((s.x, s.y, s.w)), others, jax.tree.leaves(point)
         )
     failures = np.asarray(status).ravel()
     failures = failures[failures != Status.SUCCESS]

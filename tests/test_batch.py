@@ -10,6 +10,7 @@ import pytest
 from jax.experimental.sparse import BCOO
 
 from jaxhcp import LCP, MCP, NCP, QP, Semismooth, SolveError, Status, solve, solve_batch
+from jaxhcp._backend.stacks import merged, with_batch_rule
 
 NEWTON = Semismooth()
 
@@ -180,6 +181,24 @@ def test_an_export_for_an_accelerator_solves_all_members_at_once():
     assert "xla_cpu_small_call" not in text
     factorised = re.findall(r"custom_call @\w*getrf.*: \(tensor<(\w+)>", text)
     assert set(factorised) == {"37x20x20xf64"}
+
+
+def test_nested_maps_make_one_stack():
+    sizes, (matrices, vectors) = [], stack(3, 7)
+
+    def product(arrays):
+        return arrays[0] @ arrays[1] + arrays[2]
+
+    def on_stack(own, shared):
+        sizes.append(len(own[1]))
+        return jax.vmap(lambda own: product(merged(own, shared)))(own)
+
+    def rule(M, v):
+        return with_batch_rule(product, on_stack)([M, v, jnp.ones(7)])
+
+    found = jax.vmap(jax.vmap(rule, (None, 0)), (0, None))(matrices[:2], vectors[:3])
+    np.testing.assert_allclose(found, np.einsum("aij,bj->abi", matrices[:2], vectors[:3]) + 1)
+    assert sizes[-1] == 6
 
 
 def test_an_empty_batch():

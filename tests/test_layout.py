@@ -18,6 +18,7 @@ LAYERS = [
     "_problems linear _stopping",
     "_core _sparsity",
     "_solution _status _display",
+    "_native",
     "_backend",
 ]
 DEPTHS = {part: depth for depth, line in enumerate(LAYERS) for part in line.split()}

@@ -9,6 +9,7 @@ import scipy.sparse
 
 import jaxhcp
 from jaxhcp import NLP, QP, Game, Status, solve
+from jaxhcp._native.choice import has_kernels
 from jaxhcp.linear import GMRES
 
 
@@ -195,7 +196,10 @@ def test_a_float32_batch_of_convex_and_nonconvex_qps():
     solutions = jax.vmap(lambda *data: solve(QP(*data)))(*stacks)
     for member in zip(solutions.x, solutions.y, *stacks, strict=True):
         assert_is_minimum(*(np.asarray(v, float) for v in member), atol=2e-3)
-    assert set(solutions.method[::4]) <= {"start", "InteriorPoint"}
+    assert set(solutions.method[::4]) <= {
+        "start",
+        "ActiveSet" if has_kernels() else "InteriorPoint",
+    }
 
 
 def first_player(x, quartic):

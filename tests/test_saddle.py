@@ -25,5 +25,7 @@ def test_blocks_agree_with_the_whole(change):
     whole = change(DenseMatrix(jnp.block([[R + R.T, -A.T], [A, np.zeros((3, 3))]]))).array
     np.testing.assert_allclose(blocks.to_array(), whole)
     np.testing.assert_allclose(blocks @ V, whole @ V)
-    np.testing.assert_allclose(blocks.magnitudes() @ V, abs(whole) @ V)
+    value, terms, entries = blocks.itemised(V)
+    np.testing.assert_allclose([value, terms], [whole @ V, abs(whole) @ abs(V)])
+    np.testing.assert_array_equal(entries == 0, ~whole.any(axis=1))
     np.testing.assert_allclose(blocks.row_sizes(), abs(whole).max(axis=1))

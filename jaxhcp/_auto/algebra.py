@@ -31,6 +31,9 @@ LARGE = 100_000
 _LARGEST_PROBED = 30_000
 # A sparse matrix with a larger share of its entries filled is dense in all but name.
 _CROWDED = 0.1
+_WORKING_BYTES = 2**31
+# How many matrices and vectors a solve holds at once, roughly.
+_MATRICES, _VECTORS = 8, 80
 
 
 class Algebra(NamedTuple):
@@ -70,14 +73,16 @@ def choose_algebra(solver: Solver, problem: Inspection, is_one_program: bool) ->
     return Algebra(Adaptive(impatient=has_fallbacks), lambda: direct)
 
 
-def for_a_batch(
-    linears: tuple[LinearSolver, ...], posed: Posed, is_warm: bool
-) -> tuple[LinearSolver, ...]:
-    """For a large batch of dense problems, whose fallbacks only a few members run."""
-    if posed.form.swapped is None or not posed.form.is_affine or is_warm:
-        return linears
+def for_a_batch(linears: tuple[LinearSolver, ...], posed: Posed) -> tuple[LinearSolver, ...]:
+    """For a batch of dense QPs, whose fallbacks only a few members need."""
     (variables,), (constraints,) = posed.unknowns.shapes
     return (Condensed(variables), *linears) if variables and constraints else linears
+
+
+def largest_chunk(unknowns: int, itemsize: int, is_dense: bool) -> int:
+    """How many members of a batch fit in memory at once."""
+    n = max(unknowns, 1)
+    return max(1, _WORKING_BYTES // (itemsize * n * (_VECTORS + is_dense * _MATRICES * n)))
 
 
 def _gmres() -> LinearSolver:

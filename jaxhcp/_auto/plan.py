@@ -16,7 +16,6 @@ from .._methods.pivoting import Pivoting
 from .._methods.projected_gradient import ProjectedGradient
 from .._methods.semismooth import Semismooth
 from ..linear import Dense
-from ..linear._elimination import TINY, Elimination
 from ..linear._system import LinearSolver
 from .algebra import LARGE
 
@@ -62,6 +61,7 @@ class Round(NamedTuple):
 
 
 _UNLIMITED = 2**30
+_TINY = 16
 _DESCEND = Attempt(Descent(), budget=1000, if_nonconvex=True)
 
 
@@ -89,9 +89,9 @@ def opening(
         return [Round([Attempt(ActiveSet(regularised=True), budget=12)], linear, None)]
     if has_cheap_opening(form, linear):
         # Gradient steps find the active set. Beyond tiny sizes, they are cheaper all the way.
-        gradient = Attempt(ProjectedGradient(), budget=3 if size <= TINY else 100)
+        gradient = Attempt(ProjectedGradient(), budget=3 if size <= _TINY else 100)
         exact = Attempt(ActiveSet(), From.BEST, budget=12)
-        return [Round([gradient], linear, None), Round([exact], _quickest(linear, size), None)]
+        return [Round([gradient], linear, None), Round([exact], linear, None)]
     # Rough steps are for a batch, where others wait for a member that is stuck.
     attempt = _from_the_centre()._replace(budget=25) if linear._is_rough else _from_the_centre()
     return [Round([attempt], linear, ruiz_units, certifies=not linear._is_rough, keeps_units=True)]
@@ -159,10 +159,6 @@ def has_costs(form: Form) -> bool:
 
 def _from_the_centre() -> Attempt:
     return Attempt(InteriorPoint(), From.NEUTRAL, 0, budget=300)
-
-
-def _quickest(linear: LinearSolver, size: int) -> LinearSolver:
-    return Elimination() if size <= TINY else linear
 
 
 def _is_stiff(linear: LinearSolver, is_warm: bool) -> bool:

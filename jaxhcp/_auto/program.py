@@ -14,6 +14,7 @@ from .._derivative.implicit import differentiable
 from .._display.progress import show
 from .._methods.base import Solver
 from .._methods.tally import Tally
+from .._native.choice import has_kernels
 from .._problems import data
 from .._problems.base import Problem, pose
 from .._solution import Point, Solution
@@ -22,11 +23,11 @@ from ..linear._sparse_lu import Structured
 from ..linear._system import LinearSolver
 from .algebra import choose_algebra
 from .inspection import Inspection
+from .native import suits_kernel, whole_search
 from .places import with_places
 from .plan import Auto
 from .relaxed import with_smoothed_derivative
 from .rounds import Progress
-from .schedule import scheduled_search
 from .search import Flags, Part, Setup, search
 
 
@@ -61,6 +62,13 @@ def run(inputs: Inputs, flags: Flags) -> Solution:
 
     first, second = choose_algebra(inputs.solver, inspection, is_one_program=False)
     linears: Linears = (first,)
+    if _is_for_kernel(inputs, inspection, first, flags):
+        solution = call_compiled(traced_solve, (values, linears), flags._replace(throw=False))
+        # Only a plain call can wait with compiling JAX's fallbacks until a kernel has given up.
+        if np.asarray(solution._status).item() not in GAVE_UP:
+            if is_plain or (flags.throw and not np.asarray(solution.success)):
+                return solution
+            return call_compiled(traced_solve, (inputs, linears), flags)
     # A function that closes over a value being differentiated brings the transformation back.
     is_free = is_plain or not any(
         map(is_traced, eqx.filter_make_jaxpr(_set_up)(values, linears)[0].consts)
@@ -79,6 +87,13 @@ def run(inputs: Inputs, flags: Flags) -> Solution:
     if is_plain or (flags.throw and not is_traced(status) and not np.asarray(solution.success)):
         return solution
     return call_compiled(traced_solution, (inputs, linears, constant(progress.tally)), flags)
+
+
+def _is_for_kernel(
+    inputs: Inputs, inspection: Inspection, linear: LinearSolver, flags: Flags
+) -> bool:
+    suits = inputs.smoothing is None and suits_kernel(inspection.form, inputs.solver, linear, flags)
+    return suits and jax.default_backend() == "cpu" and has_kernels()
 
 
 def linears_for(solver: Solver, inspection: Inspection) -> Linears:
@@ -132,7 +147,7 @@ def _stage(
 def traced_solve(inputs: Inputs, linears: Linears, flags: Flags) -> Solution:
     setup = _set_up(inputs, linears)
     _announce(flags, Part.WHOLE)
-    return _with_derivative(inputs, setup, scheduled_search(constant(setup), flags), flags)
+    return _with_derivative(inputs, setup, whole_search(constant(setup), flags), flags)
 
 
 def traced_solution(inputs: Inputs, linears: Linears, tally: Tally, flags: Flags) -> Solution:

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from .._backend.arrays import Flag, Scalar, Vector, constant
+from .._backend.errors import raise_if
 from .._derivative.implicit import differentiable
 from .._methods.tally import Tally
 from .._status import Status
@@ -51,6 +52,6 @@ def _moving_as_jvp(primals: tuple, tangents: tuple, *, throw: bool) -> tuple[Pai
     (x, _), _, has_failed = primals
     factor = jnp.where(has_failed, jnp.nan, 1).astype(x.dtype)
     if throw:
-        factor = eqx.error_if(factor, has_failed, _FAILURE)
+        factor = raise_if(factor, has_failed, [_FAILURE])
     dx, dw = (jnp.zeros_like(x) if change is None else factor * change for change in tangents[1])
     return _moving_as(*primals, throw=throw), (dx, dw)

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from .._backend.arrays import Scalar, Vector, count, one_by_one, when
-from .._backend.kernel import apart
+from .._backend.arrays import Scalar, Vector, count, when
+from .._backend.fusion import apart
+from .._backend.stacks import one_by_one
 from .._core.form import Form, Quadratic
 from .._core.layout import Posed
 from .._display.progress import show_step
@@ -51,7 +52,6 @@ class Setup(NamedTuple):
 class Part(enum.Enum):
     """How much of the plan a program holds."""
 
-    FIRST_ROUND = enum.auto()
     OPENING = enum.auto()
     FALLBACKS = enum.auto()
     WHOLE = enum.auto()
@@ -86,7 +86,7 @@ def search(setup: Setup, flags: Flags, part: Part, progress: Progress | None = N
     progress = _in_shape(progress, (size,))
     if not size:
         return progress
-    for this in rounds[: 1 if part == Part.FIRST_ROUND else None]:
+    for this in rounds:
         progress = _unless_nonconvex(functools.partial(advance, this), this, progress)
     if rest is None:
         return progress

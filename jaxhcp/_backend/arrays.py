@@ -1,6 +1,6 @@
 """Small array and control-flow helpers that every layer shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -31,6 +31,30 @@ def norm(*parts: Vector | None) -> Scalar:
 def largest(v: Array) -> Scalar:
     """The max norm. Backends differ on whether a NaN shows in it; `all_finite` tells."""
     return jnp.max(jnp.abs(v), initial=0)
+
+
+def reduced(
+    *,
+    maxima: Sequence[Array] = (),
+    minima: Sequence[Array] = (),
+    sums: Sequence[Array] = (),
+    axis: int | None = None,
+) -> Sequence[Array]:
+    """These reductions of arrays of one shape, in this order. No maximum is below zero.
+
+    XLA compiles each reduction by itself, and writes out what it reads. It does neither for these.
+    """
+    kinds = (lax.max, 0, maxima), (lax.min, np.inf, minima), (lax.add, 0, sums)
+    joins, firsts, arrays = zip(
+        *((join, np.array(first, v.dtype), v) for join, first, group in kinds for v in group),
+        strict=True,
+    )
+
+    def join_all(left: tuple, right: tuple) -> tuple:
+        return tuple(join(a, b) for join, a, b in zip(joins, left, right, strict=True))
+
+    arrays = tuple(jnp.broadcast_arrays(*arrays))
+    return lax.reduce(arrays, firsts, join_all, range(arrays[0].ndim) if axis is None else [axis])
 
 
 def all_finite(v: Array) -> Flag:
@@ -113,14 +137,6 @@ def when(needed: Flag, update: Callable[[Tree], Tree], carry: Tree) -> Tree:
     return lax.cond(
         any_member(needed), lambda: where_needed(needed, update(carry), carry), lambda: carry
     )
-
-
-def one_by_one(needed: Flag, update: Callable[[Tree], Tree], carry: Tree) -> Tree:
-    """As `when`, but the members of a batch that need it take turns, and so share its memory."""
-    closure = explicit_closure(jax.jit(lambda: when(needed, update, carry)))
-    arrays, rest = eqx.partition(closure, eqx.is_array)
-    in_turn = jax.custom_batching.sequential_vmap(lambda arrays: eqx.combine(arrays, rest)())
-    return lax.cond(any_member(needed), lambda: in_turn(arrays), lambda: carry)
 
 
 @jax.custom_batching.custom_vmap

@@ -10,11 +10,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
+
+from .lazy import varying_with
 
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
@@ -43,11 +44,7 @@ def on_host(
         otherwise=otherwise and flattened(otherwise),
         shapes=tuple(jax.ShapeDtypeStruct(v.shape, v.dtype) for v in results),
     )
-    # Under `shard_map`, the results differ between devices wherever an argument does.
-    varying = tuple({axis for v in leaves for axis in jax.typeof(v).manual_axis_type.varying})
-    return jax.tree.unflatten(
-        outputs, lax.pcast(values, varying, to="varying") if varying else values
-    )
+    return jax.tree.unflatten(outputs, varying_with(leaves, values))
 
 
 @_call.def_impl

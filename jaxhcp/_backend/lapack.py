@@ -75,6 +75,17 @@ def _lu_on_cpu(matrix: Square) -> tuple[Square, Int[Array, " n"]]:
     return factors, lax.scan(undo, index, (index, swaps), reverse=True)[0]
 
 
+def lu_solve(factors: Square, order: Int[Array, " n"], rhs: Vector, transposed: bool) -> Vector:
+    def triangular(v: Vector, lower: bool) -> Vector:
+        return solve_triangular(factors, v, trans=int(transposed), lower=lower, unit_diagonal=lower)
+
+    if transposed:
+        u = triangular(triangular(rhs, False), True)
+        return u.at[order].set(u, unique_indices=True)
+    permuted = rhs.at[order].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return triangular(triangular(permuted, True), False)
+
+
 def cholesky(matrix: Square) -> Square:
     """The lower factor, from the lower triangle alone. It holds NaN unless that is definite."""
 

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, PyTree
 
-from .arrays import Count, count, is_traced
-from .lanes import LANES, can_run_in_lanes, run_in_lanes
+from .arrays import Count, Flag, Tree, count, is_traced, when
 
 # From one member's arrays or a stack of them, and the arrays that all members share.
 OnArrays: TypeAlias = Callable[[PyTree, PyTree], PyTree]
@@ -102,17 +101,6 @@ class Program:
         results = [aval.update(shape=(size, *aval.shape)) for aval in self._program.out_avals]
         return jax.tree.unflatten(self._structure, results)
 
-    @property
-    def suits_lanes(self) -> bool:
-        return can_run_in_lanes(self._program)
-
-    def in_lanes(self, own: list, shared: list) -> Any:
-        def run_chunk(members: list) -> list[Array]:
-            inputs = merged(jax.tree.map(lambda v: jnp.moveaxis(v, 0, -1), members), shared)
-            return [jnp.moveaxis(v, -1, 0) for v in run_in_lanes(self._program, inputs)]
-
-        return jax.tree.unflatten(self._structure, _chunk_by_chunk(run_chunk, own, LANES))
-
     def in_chunks(self, own: list, shared: list, limit: int) -> Any:
         return in_chunks(lambda own, shared: self(merged(own, shared)), own, shared, limit)
 
@@ -126,17 +114,35 @@ def _with_tracers_as_inputs(program: ClosedJaxpr, like: list) -> ClosedJaxpr:
     return jax.make_jaxpr(evaluate)(like, [v for v in program.consts if is_traced(v)])
 
 
-def where_wanted(
-    wanted: Bool[Array, " members"], update: OnArrays, stacked: PyTree, results: PyTree
-) -> PyTree:
-    """`results`, with `update(member, its result)` for each wanted member, one after another."""
-    (queue,) = jnp.nonzero(wanted, size=len(wanted))
+def one_by_one(needed: Flag, update: Callable[[Tree], Tree], carry: Tree) -> Tree:
+    """As `when`, but under `vmap` only the members that need it run, in turn in the same memory."""
+    updated = Program(lambda leaves: update(leaves[0]), [carry])
+    leaves, structure = jax.tree.flatten(carry)
 
-    def serve(k: Count, results: PyTree) -> PyTree:
-        new = update(*jax.tree.map(lambda v: v[queue[k]], (stacked, results)))
-        return jax.tree.map(lambda column, v: column.at[queue[k]].set(v), results, new)
+    def on_member(arrays: list) -> Tree:
+        rest, carry = (
+            arrays[1 + len(leaves) :],
+            jax.tree.unflatten(structure, arrays[1:][: len(leaves)]),
+        )
+        return when(arrays[0], lambda carry: updated([*jax.tree.leaves(carry), *rest]), carry)
 
-    return lax.fori_loop(count(0), count(wanted.sum()), serve, results)
+    def on_stack(own: list, shared: list) -> Tree:
+        size = size_of(own)
+        wanted, *stacks = (
+            lax.broadcast(common, (size,)) if stack is None else stack
+            for stack, common in zip(own[: 1 + len(leaves)], shared, strict=False)
+        )
+        (queue,) = jnp.nonzero(wanted, size=size)
+
+        def serve(k: Count, stacks: list) -> list:
+            new = updated(merged(jax.tree.map(lambda v: v[queue[k]], own), shared)[1:])
+            return [
+                v.at[queue[k]].set(u) for v, u in zip(stacks, jax.tree.leaves(new), strict=True)
+            ]
+
+        return structure.unflatten(lax.fori_loop(count(0), count(wanted.sum()), serve, stacks))
+
+    return with_batch_rule(on_member, on_stack)([needed, *leaves, *updated.closed_over])
 
 
 def _chunk_by_chunk(run_chunk: Callable[[PyTree], Any], stacked: PyTree, chunk: int) -> Any:

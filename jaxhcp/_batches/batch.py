@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from .._auto.algebra import largest_chunk
 from .._auto.inspection import Inspection
 from .._auto.program import Inputs, Linears, linears_for, traced_solve
 from .._auto.search import Flags
@@ -23,7 +24,7 @@ from .._solution import Point, Solution
 from .._solve import raise_on_failure, read_call, with_defaults
 from ..linear import Dense
 from .axes import Axis, batch_axes
-from .schedule import largest_chunk, over_devices
+from .schedule import over_devices
 
 _BAR_STEPS = 20
 

@@ -1,4 +1,4 @@
-"""How the members of a batch are dealt out: to devices, and to chunks that fit in memory."""
+"""How the members of a batch are dealt out to devices."""
 
 import math
 from typing import Any
@@ -8,15 +8,6 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
 from .._backend.stacks import OnArrays, padded
-
-_WORKING_BYTES = 2**31
-# How many matrices and vectors a solve holds at once, roughly.
-_MATRICES, _VECTORS = 8, 80
-
-
-def largest_chunk(unknowns: int, itemsize: int, is_dense: bool) -> int:
-    n = max(unknowns, 1)
-    return max(1, _WORKING_BYTES // (itemsize * n * (_VECTORS + is_dense * _MATRICES * n)))
 
 
 def over_devices(function: OnArrays, stacked: list[Array], shared: PyTree, mesh: Any) -> PyTree:

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from .._native import library
 from . import cache, commands
 
 _OBJECTS_PER_COLLECTION = 200_000
@@ -20,6 +21,7 @@ app.command()(commands.paper)
 def _show_version(shown: bool) -> None:
     if shown:
         typer.echo(f"jaxhcp {importlib.metadata.version('jaxhcp')}")
+        typer.echo(library.describe())
         raise typer.Exit
 
 
@@ -28,7 +30,11 @@ def _jaxhcp(
     version: Annotated[
         bool,
         typer.Option(
-            "--version", "-v", callback=_show_version, is_eager=True, help="Show the version."
+            "--version",
+            "-v",
+            callback=_show_version,
+            is_eager=True,
+            help="Show the version, and whether the CPU kernels are in use.",
         ),
     ] = False,
 ) -> None:

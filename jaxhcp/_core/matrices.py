@@ -2,16 +2,29 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._backend.arrays import Vector, count, probe
+from .._backend.arrays import Vector, count, probe, reduced
 
 Factor: TypeAlias = Any  # a vector, a scalar, or None for 1
+
+
+class Itemised(NamedTuple):
+    """A product, and for each row the summed sizes of its terms and of its entries."""
+
+    value: Vector
+    terms: Vector
+    entries: Vector
+
+    @staticmethod
+    def of(array: Array, factors: Array, axis: int) -> "Itemised":
+        terms = array * factors
+        return Itemised(*reduced(sums=(terms, jnp.abs(terms), jnp.abs(array)), axis=axis))
 
 
 class Matrix(eqx.Module):
@@ -38,8 +51,8 @@ class Matrix(eqx.Module):
     @abc.abstractmethod
     def as_function(self) -> "FunctionMatrix": ...
 
-    def magnitudes(self) -> "Matrix | None":
-        """The matrix of its entries' sizes, if they are stored."""
+    def itemised(self, v: Vector) -> Itemised | None:
+        """The product with v, if the entries are stored."""
         return None
 
     def symmetric_part(self) -> "Matrix":
@@ -56,8 +69,8 @@ class FullMatrix(Matrix):
     def row_sizes(self, probes: int = 2) -> Vector:
         return jnp.max(jnp.abs(self.to_array()), axis=1, initial=0)
 
-    def magnitudes(self) -> Matrix:
-        return DenseMatrix(jnp.abs(self.to_array()))
+    def itemised(self, v: Vector) -> Itemised:
+        return Itemised.of(self.to_array(), v[None, :], axis=1)
 
     def as_function(self) -> "FunctionMatrix":
         array = self.to_array()
@@ -134,8 +147,9 @@ class SparseMatrix(Matrix):
         sizes = jnp.zeros(self.shape[0], self.values.dtype)
         return sizes.at[self.rows].max(jnp.abs(self.values))
 
-    def magnitudes(self) -> Matrix:
-        return self.with_values(jnp.abs(self.values))
+    def itemised(self, v: Vector) -> Itemised:
+        sizes = self.with_values(jnp.abs(self.values))
+        return Itemised(self @ v, sizes @ jnp.abs(v), sizes @ jnp.ones_like(v))
 
     def to_array(self) -> Float[Array, "rows columns"]:
         return jnp.zeros(self.shape, self.values.dtype).at[self.rows, self.columns].add(self.values)

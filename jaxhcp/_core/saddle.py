@@ -8,7 +8,16 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._backend.arrays import Vector
-from .matrices import DenseMatrix, Factor, FullMatrix, FunctionMatrix, Matrix, SparseMatrix, alike
+from .matrices import (
+    DenseMatrix,
+    Factor,
+    FullMatrix,
+    FunctionMatrix,
+    Itemised,
+    Matrix,
+    SparseMatrix,
+    alike,
+)
 
 
 def saddle(P: Matrix, A: Matrix, n: int, m: int) -> Matrix:
@@ -72,10 +81,17 @@ class SaddleMatrix(FullMatrix):
         )
         return jnp.abs(self.rows) * jnp.concatenate([jnp.maximum(in_P, in_transpose), in_A])
 
-    def magnitudes(self) -> Matrix:
+    def itemised(self, v: Vector) -> Itemised:
         if self.diagonal is not None:
-            return super().magnitudes()
-        return SaddleMatrix(*map(jnp.abs, (self.P, self.A, self.rows, self.columns)))
+            return super().itemised(v)
+        top, bottom = jnp.split(self.columns * v, [len(self.P)])
+        in_P, in_A = (Itemised.of(block, top[None, :], axis=1) for block in (self.P, self.A))
+        in_transpose = Itemised.of(self.A, bottom[:, None], axis=0)
+        value, *sizes = (
+            self.rows * jnp.concatenate([p + t, a])
+            for p, t, a in zip(in_P, in_transpose, in_A, strict=True)
+        )
+        return Itemised(value, *map(jnp.abs, sizes))
 
     def to_array(self) -> Float[Array, "n n"]:
         n, whole = len(self.P), jnp.zeros(2 * self.rows.shape, self.P.dtype)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
@@ -17,16 +16,22 @@ from .._backend.arrays import (
     epsilon,
     largest,
     norm,
-    one_by_one,
     positive_or,
     probe,
     when,
 )
-from .._core.matrices import Approximated, DenseMatrix, Matrix, SparseMatrix
+from .._backend.errors import raise_if
+from .._backend.stacks import one_by_one
+from .._core.matrices import Approximated, Matrix, SparseMatrix
+from .._native import kernels
+from .._native.choice import natively
+from ..linear import Dense
 from ..linear._system import LinearSolver, PairSystem, Site
 from .least_squares import by_cgls, by_regularisation, by_svd, rank_cutoff
 
 _REFINEMENTS = 3
+# Beyond this order, LAPACK repays the time that JAX takes to compile its checks.
+_LARGEST_NATIVE = 700
 _FAILURE = (
     "The solve succeeded, but the linear solve for its derivative failed. Give the linear solver "
     "a preconditioner or a larger max_steps, or use linear.Dense() or linear.SparseLU(). Check too "
@@ -47,32 +52,70 @@ def checked_inverse(
     linears: tuple[LinearSolver, ...], system: PairSystem, rtol: Scalar, throw: bool
 ) -> Callable[[Vector, bool], Vector]:
     """Solves with an equilibrated matrix or its transpose, to `rtol` of the right side."""
-    matrix, site, last = system.matrix, system.site, linears[-1]
-    first = _Inverse(linears[0], matrix, site, rtol)
+    matrix, site, linear = system.matrix, system.site, linears[0]
+    if len(linears) == 1 and isinstance(linear, Dense) and site.x.size <= _LARGEST_NATIVE:
+        stored = linear._store(matrix)
+
+        def solve(rhs: Vector, transposed: bool) -> tuple[Vector, Flag]:
+            return natively(_by_kernel, _by_lapack, stored, rtol, rhs, transposed)
+    else:
+        solve = _in_turn(linears, matrix, site, rtol)
 
     def inverse(rhs: Vector, transposed: bool) -> Vector:
         unit = positive_or(largest(rhs), 1)
-        rhs = rhs / unit
-        u, is_solved = first.refine(rhs, transposed)
-        # Under vmap, members that are solved come along, and should not prolong the work.
-        left = jnp.where(is_solved, 0, rhs)
-
-        def by_another(_: tuple[Vector, Flag]) -> tuple[Vector, Flag]:
-            second = _Inverse(last._suited_to(site.form, rhs), matrix, site, rtol)
-            found = second.refine(left, transposed)
-            return when(~found[1], lambda _: second.least_squares(left, transposed), found)
-
-        if len(linears) > 1:
-            if_needed = one_by_one if last._is_direct else when
-            u, is_solved = if_needed(~is_solved, by_another, (u, is_solved))
-        else:
-            fall_back = lambda _: first.least_squares(left, transposed)  # noqa: E731
-            u, is_solved = when(~is_solved, fall_back, (u, is_solved))
+        u, is_solved = solve(rhs / unit, transposed)
         if throw:
-            u = eqx.error_if(u, ~is_solved, _FAILURE)
+            u = raise_if(u, ~is_solved, [_FAILURE])
         return jnp.where(is_solved, unit * u, jnp.nan)
 
     return inverse
+
+
+def _by_kernel(matrix: Matrix, rtol: Scalar, rhs: Vector, transposed: bool) -> tuple[Vector, Flag]:
+    u, size = kernels.least_squares(matrix.to_array(), rhs, transposed, rank_cutoff(rhs))
+    # A failed member's right side is zero, and its matrix can be anything.
+    is_zero = largest(rhs) == 0
+    fits = _is_least_squares(matrix.transpose() if transposed else matrix, size, rtol, rhs, u)
+    return jnp.where(is_zero, 0, u), is_zero | fits
+
+
+def _by_lapack(matrix: Matrix, rtol: Scalar, rhs: Vector, transposed: bool) -> tuple[Vector, Flag]:
+    # A dense factorisation reads nothing of its site but the size.
+    site = Site(None, *[jnp.zeros(rhs.shape, rhs.dtype)] * 4)  # type: ignore[arg-type]
+    return _Inverse(Dense(), matrix, site, rtol).solve(rhs, transposed)
+
+
+def _in_turn(
+    linears: tuple[LinearSolver, ...], matrix: Matrix, site: Site, rtol: Scalar
+) -> Callable[[Vector, bool], tuple[Vector, Flag]]:
+    """Each linear solver takes the systems that defeat the one before."""
+    first, last = _Inverse(linears[0], matrix, site, rtol), linears[-1]
+
+    def solve(rhs: Vector, transposed: bool) -> tuple[Vector, Flag]:
+        if len(linears) == 1:
+            return first.solve(rhs, transposed)
+        found = first.refine(rhs, transposed)
+        # Under vmap, members that are solved come along, and should not prolong the work.
+        left = jnp.where(found[1], 0, rhs)
+
+        def by_another(_: tuple[Vector, Flag]) -> tuple[Vector, Flag]:
+            second = _Inverse(last._suited_to(site.form, rhs), matrix, site, rtol)
+            return second.solve(left, transposed)
+
+        return (one_by_one if last._is_direct else when)(~found[1], by_another, found)
+
+    return solve
+
+
+def _rounding(size: Scalar, u: Vector, length: Scalar) -> Scalar:
+    """What rounding leaves of the residual, as far as that still says something about u."""
+    level = 16 * epsilon(u) * (size * norm(u) + length)
+    return jnp.minimum(level, by_precision(u, double=1e-3, single=3e-2) * length)
+
+
+def _is_least_squares(matrix: Matrix, size: Scalar, rtol: Scalar, rhs: Vector, u: Vector) -> Flag:
+    length, slope = norm(rhs), norm(matrix.transpose() @ (rhs - matrix @ u))
+    return slope <= size * (100 * rtol * length + _rounding(size, u, length))
 
 
 class _Inverse:
@@ -91,12 +134,12 @@ class _Inverse:
             rough = jnp.full_like(rtol, 1e-3)
             v = self._inverse(sample / norm(sample), rough)[0]
             growth = norm(self._inverse(v / norm(v), rough, True)[0])
-            self._is_regular = (growth > 0) & (growth * rank_cutoff(self._size) < 1)
+            self._is_regular = (growth > 0) & (growth * rank_cutoff(rtol) * self._size < 1)
 
-    def _rounding(self, u: Vector, length: Scalar) -> Scalar:
-        """What rounding leaves of the residual, as far as that still says something about u."""
-        level = 16 * epsilon(u) * (self._size * norm(u) + length)
-        return jnp.minimum(level, by_precision(u, double=1e-3, single=3e-2) * length)
+    def solve(self, rhs: Vector, transposed: bool) -> tuple[Vector, Flag]:
+        found = self.refine(rhs, transposed)
+        left = jnp.where(found[1], 0, rhs)
+        return when(~found[1], lambda _: self._least_squares(left, transposed, ~found[1]), found)
 
     def refine(self, rhs: Vector, transposed: bool) -> tuple[Vector, Flag]:
         matrix = self._matrix.transpose() if transposed else self._matrix
@@ -110,23 +153,21 @@ class _Inverse:
             aim = jnp.where(goes_on(state), atol, jnp.inf)
             u = state.u + self._inverse(state.r, aim, transposed)[0]
             r = rhs - matrix @ u
-            is_accurate = norm(r) <= 4 * atol + self._rounding(u, length)
+            is_accurate = norm(r) <= 4 * atol + _rounding(self._size, u, length)
             return _Refinement(u, r, is_accurate, norm(r) < norm(state.r) / 2, state.k + 1)
 
         first = _Refinement(jnp.zeros_like(rhs), rhs, length == 0, self._is_regular, count(0))
         last = lax.while_loop(goes_on, refine, first)
         return last.u, last.is_accurate
 
-    def least_squares(self, rhs: Vector, transposed: bool) -> tuple[Vector, Flag]:
+    def _least_squares(self, rhs: Vector, transposed: bool, needed: Flag) -> tuple[Vector, Flag]:
         matrix = self._matrix.transpose() if transposed else self._matrix
-        length, has_converged = norm(rhs), jnp.array(True)
+        has_converged = jnp.array(True)
         if not self._is_direct:
             limit = min(getattr(self._linear, "max_steps", 2000), 20 * rhs.size + 100)
-            u, has_converged = by_cgls(matrix, rhs, self._size, self._rtol * length, limit)
+            u, has_converged = by_cgls(matrix, rhs, self._size, self._rtol * norm(rhs), limit)
         elif isinstance(matrix, SparseMatrix):
             u = by_regularisation(self._linear, matrix, rhs, self._site)
         else:
-            u = by_svd(DenseMatrix(matrix.to_array()), rhs, self._size)
-        slope = norm(matrix.transpose() @ (rhs - matrix @ u))
-        allowed = 100 * self._rtol * length + self._rounding(u, length)
-        return u, has_converged & (slope <= self._size * allowed)
+            u = by_svd(matrix.to_array(), rhs, self._size, needed)
+        return u, has_converged & _is_least_squares(matrix, self._size, self._rtol, rhs, u)

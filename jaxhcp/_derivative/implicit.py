@@ -92,7 +92,7 @@ def _tangent(form: Form, form_tangent: Form, point: Pair, settings: _Settings, t
     moving = form.linearised(*inside)
     linear = linear._suited_to(*constant((form, point[0])))
     fixed = constant(moving).stored(linear._store, constant(point[0]))
-    units = units or _units(fixed, constant(point), linear)
+    units = units or units_at(fixed, constant(point), linear)
     moving, fixed = moving.in_units(units), fixed.in_units(units)
     x, w = moving.from_user(*point)
     sides = _sides(fixed, *constant((x, w)), is_exact)
@@ -118,7 +118,7 @@ def _tangent(form: Form, form_tangent: Form, point: Pair, settings: _Settings, t
     return jnp.where(success, dx, 0), jnp.where(success, dw, 0)
 
 
-def _units(form: Form, point: Pair, linear: LinearSolver) -> Units:
+def units_at(form: Form, point: Pair, linear: LinearSolver) -> Units:
     """Units from the slopes and the data. The residual is only rounding error here."""
     at = Iterate(*point, form.defined(*point))
     if form.is_affine and form.constraints is not None:

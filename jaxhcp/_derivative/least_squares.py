@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float
 
 from .._backend import lapack
 from .._backend.arrays import (
@@ -17,20 +19,41 @@ from .._backend.arrays import (
     epsilon,
     finite_or,
 )
-from .._core.matrices import DenseMatrix, Matrix, SparseMatrix
+from .._backend.stacks import one_by_one
+from .._core.matrices import Matrix, SparseMatrix
 from ..linear._system import LinearSolver, Site
 
 
-def rank_cutoff(size: Scalar) -> Scalar:
-    """The singular value below which rounding in a matrix of this size may be all there is."""
-    return by_precision(size, double=1e-13, single=5e-7) * size
+def rank_cutoff(like: Array) -> float:
+    """The share of a matrix's size below which a singular value may be only rounding error."""
+    return by_precision(like, double=1e-13, single=5e-7)
 
 
-def by_svd(matrix: DenseMatrix, rhs: Vector, size: Scalar) -> Vector:
-    left, values, right = lapack.svd(finite_or(matrix.array, 0))
-    # The margin covers the error in the estimate that found the matrix singular.
-    kept = values > 2 * rank_cutoff(jnp.maximum(size, values[0]))
-    return jnp.where(kept, (rhs @ left) / values, 0) @ right
+def by_svd(matrix: Float[Array, "n n"], rhs: Vector, size: Scalar, needed: Flag) -> Vector:
+    """In a batch, only the members that need it are decomposed, and each once for all its `rhs`."""
+
+    def invert(_: Array) -> Array:
+        left, values, right = lapack.svd(finite_or(matrix, 0))
+        # The margin covers the error in the estimate that found the matrix singular.
+        kept = values > 2 * rank_cutoff(size) * jnp.maximum(size, values[0])
+        return jnp.stack([jnp.where(kept, left / values, 0), right])
+
+    blank = jnp.zeros((2, *matrix.shape), matrix.dtype)
+    left, right = one_by_one(_for_matrix(needed, size), invert, blank)
+    return (rhs @ left) @ right
+
+
+@jax.custom_batching.custom_vmap
+def _for_matrix(needed: Flag, own: Scalar) -> Flag:
+    """The flag itself; under `vmap`, one for all the members that share `own`."""
+    return needed
+
+
+@_for_matrix.def_vmap
+def _for_matrices(size: int, is_batched: list, needed: Array, own: Array) -> tuple[Array, bool]:
+    if not is_batched[1]:
+        return _for_matrix(needed.any(0), own), False
+    return _for_matrix(needed if is_batched[0] else lax.broadcast(needed, (size,)), own), True
 
 
 def by_regularisation(

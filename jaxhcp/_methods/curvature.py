@@ -37,7 +37,7 @@ _MOST_FACES = 8
 _DWARFING = 1e4
 
 
-def _flatness(like: Vector) -> float:
+def flatness(like: Vector) -> float:
     """Curvature counts as negative beyond this share of the Hessian's entries."""
     return by_precision(like, double=1e-6, single=1e-4)
 
@@ -65,7 +65,7 @@ def _negative_direction(
         tangent = project(last.residual)
         size = dot(tangent, sizes * tangent)
         direction = tangent + size / last.size * last.direction
-        image = hessian(direction) + _flatness(start) * sizes * direction
+        image = hessian(direction) + flatness(start) * sizes * direction
         curvature, is_left = dot(direction, image), size > enough
         # What the projection removed stays out, or its rounding error would swamp the rest.
         residual = sizes * tangent - size / curvature * image
@@ -87,7 +87,7 @@ def is_indefinite(matrix: Matrix, like: Vector) -> Flag:
         return jnp.array(False)
     sizes = positive_or(matrix.row_sizes(), 1)
     if isinstance(matrix, DenseMatrix):
-        shifted = matrix.plus_diagonal(_flatness(like) * sizes).to_array()
+        shifted = matrix.plus_diagonal(flatness(like) * sizes).to_array()
         return ~all_finite(lapack.cholesky(shifted))
     start = probe(like, 0) * lax.rsqrt(sizes)
     return _negative_direction(
@@ -112,7 +112,7 @@ def way_down(stage: Stage, x: Vector, w: Vector) -> Vector:
     form = stage.form
     lagrangian, box, one = Lagrangian(form, x), form.box, jnp.ones_like(x)
     is_constraint, is_dual = lagrangian.is_constraint, lagrangian.x_is_multiplier
-    small = _flatness(x)
+    small = flatness(x)
     at_lower, at_upper = x - box.lower <= small, box.upper - x <= small
     is_held = box.is_held(x, w)
     is_pushed = (is_held & (jnp.abs(w) > small)) | (box.upper - box.lower <= small)

@@ -147,7 +147,7 @@ class QP(Problem):
         layout = Layout.of((q, per_row))
         return Posed(
             form,
-            form.box.clip(jnp.concatenate([x, A @ x])),
+            jnp.concatenate([x, rows.clip(A @ x)]),
             None if y is None else jnp.concatenate([jnp.zeros_like(q), -y]),
             layout,
             layout,

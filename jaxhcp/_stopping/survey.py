@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._backend.arrays import Mask, Scalar, Vector, finite_or, largest, probe
+from .._backend.arrays import Scalar, Vector, finite_or, largest, probe
 from .._core.form import Affine, Form, Iterate
-from .terms import with_absolute_entries
 
 _NUDGE = 2.0**-10
 
@@ -16,14 +15,13 @@ class Survey(NamedTuple):
     start: Iterate
     constants: Vector  # each row's size at the origin, or NaN where it is undefined there
     data: Vector  # the same, but finite, and for a function no less than its terms at the start
-    is_empty: Mask  # where a stored row has no entry, so that no step can change it
     extent: Scalar  # of the start
 
 
 def start_alone(form: Form, x: Vector, w: Vector) -> Survey:
     """For Krylov steps towards an absolute tolerance, which ask nothing of the data's size."""
     zero = jnp.zeros_like(x)
-    return Survey(form.evaluate(x, w), zero, zero, zero != 0, largest(x))
+    return Survey(form.evaluate(x, w), zero, zero, largest(x))
 
 
 def take_survey(form: Form, x: Vector, w: Vector) -> Survey:
@@ -33,7 +31,8 @@ def take_survey(form: Form, x: Vector, w: Vector) -> Survey:
         return form.sample(*form.project(factor * x, factor * w)).value
 
     if isinstance(form.function, Affine):
-        is_zero = form.box.is_one_sided and form.box.lower == 0
+        # A QP's function reads free variables, and multipliers.
+        is_zero = form.swapped is not None or (form.box.is_one_sided and form.box.lower == 0)
         value = form.evaluate(x, w).value
         at_origin = form.function.offset if is_zero else evaluate(jnp.ones((), x.dtype))
     else:
@@ -49,6 +48,4 @@ def take_survey(form: Form, x: Vector, w: Vector) -> Survey:
     if not form.is_affine:
         terms = jnp.abs(value) + finite_or(jnp.abs(beside - value), 0) / _NUDGE
         data = jnp.fmax(data, terms)
-    absolute, one = with_absolute_entries(form), jnp.ones_like(x)
-    is_empty = one == 0 if absolute is None else absolute.linear_part(*form.inputs(one, one)) == 0
-    return Survey(Iterate(x, w, value), constants, data, is_empty, largest(x))
+    return Survey(Iterate(x, w, value), constants, data, largest(x))

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .._backend.arrays import (
     Count,
     Flag,
+    Mask,
     Scalar,
     Vector,
     all_finite,
@@ -43,29 +44,32 @@ class Terms(NamedTuple):
     point: Iterate
     share: Vector
     rounding: Vector
+    is_empty: Mask | None = None  # where a stored row has no entry, so that no step can change it
 
 
 # From terms to the number of rows that they do not excuse, and any other findings.
 Assess: TypeAlias = Callable[[Terms], tuple[Count, Any]]
 
 
-def with_absolute_entries(form: Form) -> Affine | None:
-    """What adds up the sizes of each row's terms, if the form's matrices are stored."""
-    function = form.function
-    if not isinstance(function, Affine):
+def stored_terms(form: Form, x: Vector, w: Vector) -> Terms | None:
+    """The unscaled form's terms at (x, w), if its matrices are stored."""
+    if not isinstance(form.function, Affine):
         return None
-    blocks = tuple(size for block in function.blocks if (size := block.magnitudes()) is not None)
-    return Affine(blocks, jnp.abs(function.offset)) if blocks else None
+    pairs = zip(form.function.blocks, form.inputs(x, w), strict=True)
+    products = [block.itemised(v) for block, v in pairs]
+    if products[0] is None:
+        return None
+    value, terms, entries = jax.tree.map(lambda first, *others: sum(others, first), *products)
+    offset = form.function.offset
+    terms = terms + jnp.abs(offset)
+    point = Iterate(x, w, value + offset)
+    return Terms(point, share_of_terms(x) * terms, rounding_of_terms(x) * terms, entries == 0)
 
 
 def assess_terms(form: Form, x: Vector, w: Vector, seed: Count, assess: Assess) -> Any:
     """Evaluate the unscaled form at (x, w), and return what `assess` finds from its terms."""
-    absolute = with_absolute_entries(form)
-    if absolute is None:
-        return _by_probing(form, x, w, seed, assess)
-    terms = absolute(*map(jnp.abs, form.inputs(x, w)))
-    point = form.evaluate(x, w)
-    return assess(Terms(point, share_of_terms(x) * terms, rounding_of_terms(x) * terms))[1]
+    terms = stored_terms(form, x, w)
+    return _by_probing(form, x, w, seed, assess) if terms is None else assess(terms)[1]
 
 
 class _Probing(NamedTuple):
@@ -86,7 +90,7 @@ def _by_probing(form: Form, x: Vector, w: Vector, seed: Count, assess: Assess) -
     assess = jax.jit(assess)  # so that finding the shapes of its results does not trace it again
 
     def probe_again(state: _Probing) -> _Probing:
-        k, (point, share, rounding) = state.k, state.terms
+        k, (point, share, rounding, _) = state.k, state.terms
         is_coarse, own_seed = k % 2 == 1, _MOST_PROBES * seed + k
         fine = jnp.where(k > 0, _LEVER * rounding_of_terms(x), 0).astype(x.dtype)
         move = jnp.where(is_coarse, _LEVER * share_of_terms(x), fine)

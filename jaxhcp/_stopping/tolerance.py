@@ -18,12 +18,13 @@ from .._backend.arrays import (
     largest,
     norm,
     positive_or,
+    reduced,
     select,
     when,
 )
 from .._core.form import Form, Iterate
 from .survey import Survey
-from .terms import Terms, assess_terms, rounding_of_terms, share_of_terms
+from .terms import Terms, assess_terms, rounding_of_terms, share_of_terms, stored_terms
 
 # Data often holds what rounding left of a zero. Beside numbers near 1, this much counts as that.
 _DUST = 1e-12
@@ -59,16 +60,21 @@ class _Look(NamedTuple):
     x: Vector  # in the user's units, with its pairs made exact
     w: Vector
     held: Mask
-    data_size: Scalar
-    before: Verdict
+    data: Vector
+    before: Verdict | None  # what a first measure found
 
 
-def _ceiling(like: Array) -> float:
+def ceiling(like: Array) -> float:
     """The share of the data beyond which rounding error is no excuse.
 
     On a problem with no solution, x can run so far that the data rounds away beside it.
     """
     return by_precision(like, double=1e-5, single=1e-3)
+
+
+def floor_share(like: Array) -> float:
+    """The share of the smallest row's allowance that a row gets if its own terms all vanish."""
+    return by_precision(like, double=0.01, single=0.1)
 
 
 def _row_units(form: Form) -> ArrayLike:
@@ -122,7 +128,7 @@ class Target(NamedTuple):
         settled = form.settle(iterate)
         residual = largest(row_errors(form, settled))
         if self.tol is None:
-            tol = _short_of(residual, tol)
+            tol = short_of(residual, tol)
         return Verdict(settled.x, settled.w, residual, tol, no)
 
     def judge(
@@ -150,13 +156,14 @@ class Target(NamedTuple):
             is_due = jnp.where(verdict.residual <= verdict.tol, can_run_away, is_last)
         else:
             is_falling = verdict.residual < 0.9 * to_beat
-            near = jnp.where(is_falling, 30 * share_of_terms(iterate.x), _ceiling(iterate.x))
-            is_near = largest(row_errors(form, scaled())) <= near * self._data_size(form, scaled())
+            near = jnp.where(is_falling, 30 * share_of_terms(iterate.x), ceiling(iterate.x))
+            size = positive_or(largest(self._data(form, scaled())), jnp.inf)
+            is_near = largest(row_errors(form, scaled())) <= near * size
             is_due = is_last | is_near
 
         def look_closely(_: Any) -> Judgement:
             exact = self._made_exact(form, scaled(), guidance.noise)
-            look = _Look(form, *exact, self._data_size(form, scaled()), verdict)
+            look = _Look(form, *exact, self._data(form, scaled()), verdict)
             x, w = exact[:2] if self.tol is None else verdict[:2]
             return assess_terms(self.form, x, w, seed, functools.partial(self._assess, look))
 
@@ -172,13 +179,25 @@ class Target(NamedTuple):
         residual, is_rounding_error = when(is_due, figures, (verdict.residual, no))
         return Judgement(verdict._replace(residual=residual), guidance, is_rounding_error)
 
-    def _data_size(self, form: Form, settled: Iterate) -> Scalar:
-        """The largest constant, or bound that holds its unknown, in the scaled form's units."""
+    def judge_exact(self, form: Form, inputs: Vector) -> Judgement:
+        """Judge the point that stored matrices read, whose pairs need not be made exact."""
+        box, read = self.form.box, self.form.inputs(*self.form.project(inputs, inputs))[0]
+        x, w = self.form.swap(read, jnp.zeros_like(read))
+        terms = stored_terms(self.form, x, w)
+        assert terms is not None
+        x = jnp.where(
+            _reads_w(form), jnp.where(w == 0, box.clip(terms.point.value), box.faced(w)), x
+        )
+        held = box.is_held(x, w)
+        data = self._data(form, form.iterate_from_user(Iterate(x, w, terms.point.value)))
+        terms = terms._replace(point=terms.point._replace(x=x))
+        return self._assess(_Look(form, x, w, held, data, None), terms)[1]
+
+    def _data(self, form: Form, settled: Iterate) -> Vector:
+        """Each row's constant, or the bound that holds its unknown, in the scaled form's units."""
         x, w, _ = settled
         bounds = jnp.where(form.box.is_held(x, w), form.box.clip(x), 0)
-        return positive_or(
-            largest(jnp.maximum(self.survey.data / _row_units(form), jnp.abs(bounds))), jnp.inf
-        )
+        return jnp.maximum(self.survey.data / _row_units(form), jnp.abs(bounds))
 
     def _made_exact(
         self, form: Form, settled: Iterate, noise: Vector | None
@@ -201,75 +220,108 @@ class Target(NamedTuple):
 
     def _assess(self, look: _Look, terms: Terms) -> tuple[Count, Judgement]:
         """The number of rows that are off, and the judgement."""
-        form, units, before = self.form, _row_units(look.scaled), look.before
+        form, units = self.form, _row_units(look.scaled)
         settled = form.settle(terms.point)
         natural, value = row_errors(form, settled), settled.value
         # A row that is slack by more than its rounding error decides nothing.
         slack = form.defined(jnp.minimum(value - form.box.lower, form.box.upper - value), value)
         is_slack = (look.held != _reads_w(form)) & (jnp.abs(slack) > 4 * terms.rounding)
         rounding = jnp.where(is_slack & form.is_explicit, 0, terms.rounding)
-        blur, ceiling = largest(rounding / units), _ceiling(value) * look.data_size
+        bounds = jnp.where(look.held & _reads_w(form), jnp.abs(look.x), 0)
+        constants = finite_or(jnp.maximum(self.survey.constants, bounds), 0)
+        residual, noise, blur, data_size, largest_constant, moved = reduced(
+            maxima=(
+                natural,
+                rounding,
+                rounding / units,
+                look.data,
+                constants,
+                jnp.abs(terms.point.x - look.x),
+            )
+        )
+        data_size = positive_or(data_size, jnp.inf)
+        most = ceiling(value) * data_size
+        before = look.before or Verdict(*settled[:2], residual, residual, jnp.array(True))
 
         if self.tol is not None:
-            errors, allowed, failing = natural, self.tol, count(0)
-            is_drowned = (blur > 1e-2 * look.data_size) & (largest(rounding) > 1e3 * self.tol)
-            residual = jnp.where(is_drowned, largest(rounding), 0).clip(min=before.residual)
-            verdict, guidance = before._replace(residual=residual), Guidance(self.tol, None)
+            errors, allowed, tol = natural, self.tol, self.tol
         else:
             errors = jnp.abs(_unexcused(form, look.x, look.w, value))
-            allowed, tol = self._allowances(look, terms._replace(rounding=rounding), errors)
-            allowed = jnp.minimum(allowed, ceiling * units)
-            is_off = ~(errors <= allowed) | (natural == jnp.inf)
-            failing = jnp.sum(count(is_off), dtype=jnp.int32)
-            is_drowned = (failing == 0) & (blur > ceiling)
-            residual, is_exact = largest(natural), jnp.all(terms.point.x == look.x)
-            passed = Verdict(*settled[:2], residual, jnp.maximum(tol, residual), is_exact)
-            residual = jnp.where(is_drowned, largest(rounding), 0).clip(min=before.residual)
-            failed = before._replace(residual=residual, tol=_short_of(residual, tol))
+            terms = terms._replace(rounding=rounding)
+            allowed, tol = self._allowances(look, terms, errors, bounds, largest_constant, blur)
+            allowed = jnp.minimum(allowed, most * units)
+        is_off = ~(errors <= allowed) | (natural == jnp.inf)
+        excused = jnp.minimum(jnp.maximum(allowed, 4 * rounding), 100 * most * units)
+        accuracy, failing, unexcused = reduced(
+            minima=[jnp.where(is_off, allowed / units, jnp.inf)],
+            sums=(count(is_off), count(~(errors <= excused))),
+        )
+
+        if self.tol is not None:
+            failing, is_drowned = count(0), (blur > 1e-2 * data_size) & (noise > 1e3 * tol)
+            verdict = before._replace(
+                residual=jnp.where(is_drowned, noise, 0).clip(min=before.residual), tol=tol
+            )
+            guidance = Guidance(tol, None)
+        else:
+            is_drowned = (failing == 0) & (blur > most)
+            passed = Verdict(*settled[:2], residual, jnp.maximum(tol, residual), moved == 0)
+            residual = jnp.where(is_drowned, noise, 0).clip(min=before.residual)
+            failed = before._replace(residual=residual, tol=short_of(residual, tol))
             verdict = select((failing == 0) & ~is_drowned, passed, failed)
-            accuracy = finite_or(jnp.min(jnp.where(is_off, allowed / units, jnp.inf)), 0)
-            guidance = Guidance(accuracy, jnp.minimum(rounding, allowed) / (4 * units))
+            guidance = Guidance(
+                finite_or(accuracy, 0), jnp.minimum(rounding, allowed) / (4 * units)
+            )
+        return failing, Judgement(verdict, guidance, (unexcused == 0) & (blur <= data_size))
 
-        excused = jnp.minimum(jnp.maximum(allowed, 4 * rounding), 100 * ceiling * units)
-        is_rounding_error = jnp.all(errors <= excused) & (blur <= look.data_size)
-        return failing, Judgement(verdict, guidance, is_rounding_error)
-
-    def _allowances(self, look: _Look, terms: Terms, errors: Vector) -> tuple[Vector, Scalar]:
+    def _allowances(
+        self,
+        look: _Look,
+        terms: Terms,
+        errors: Vector,
+        bounds: Vector,
+        largest_constant: Scalar,
+        blur: Scalar,
+    ) -> tuple[Vector, Scalar]:
         """The default's rule: the error that each row may have, and the tolerance to report."""
         form, units, share = self.form, _row_units(look.scaled), share_of_terms(errors)
-        bounds = jnp.where(look.held & _reads_w(form), jnp.abs(look.x), 0)
-        constants = jnp.maximum(self.survey.constants, bounds)
-        largest_constant = largest(finite_or(constants, 0))
+        constants, one = jnp.maximum(self.survey.constants, bounds), jnp.ones_like(errors)
         # 1. A share of the row's own terms.
         own = terms.share + share * bounds
         # 2. Without a constant they may all vanish, so then a share of the smallest row with one.
         is_dust = constants <= _DUST * jnp.minimum(largest_constant, 1)
-        is_bare = self.survey.is_empty | is_dust
+        is_bare = is_dust if terms.is_empty is None else terms.is_empty | is_dust
         sizes = (own + share * jnp.abs(terms.point.value)) / units
-        # If no row has one, a share of the largest rounding error.
-        least = jnp.min(jnp.where(is_bare, jnp.inf, sizes))
-        least = finite_or(least, largest(terms.rounding / units))
-        floor = by_precision(errors, double=0.01, single=0.1) * least
-        own = jnp.maximum(own, floor * units).clip(
-            min=4 * largest(jnp.where(is_dust, constants, 0))
+        is_priced = _reads_w(form) & (errors > terms.rounding) & (look.w != 0)
+        slopes = jnp.where(_reads_w(form), 0, self.survey.constants)
+        dust, largest_own, largest_unit, least, cost, objective, per_floor = reduced(
+            maxima=(jnp.where(is_dust, constants, 0), own, units * one),
+            minima=[jnp.where(is_bare, jnp.inf, sizes)],
+            sums=(
+                jnp.where(is_priced, errors * jnp.abs(look.w), 0),
+                jnp.abs(look.x) * jnp.where(_reads_w(form), jnp.abs(look.w), slopes),
+                look.scaled.to_user(one, one)[0] * slopes,
+            ),
         )
+        # If no row has one, a share of the largest rounding error.
+        floor = floor_share(errors) * finite_or(least, blur)
+
+        def floored(own: Array, units: ArrayLike) -> Array:
+            return jnp.maximum(own, floor * units).clip(min=4 * dust)
+
         # 3. No more than that share of the largest constant, unless rounding leaves more.
-        tol = jnp.minimum(share * positive_or(largest_constant, jnp.inf), 16 * largest(own))
-        allowed = jnp.minimum(own, jnp.maximum(tol, terms.rounding))
+        tol = share * positive_or(largest_constant, jnp.inf)
+        tol = jnp.minimum(tol, 16 * floored(largest_own, largest_unit))
+        allowed = jnp.minimum(floored(own, units), jnp.maximum(tol, terms.rounding))
         if form.swapped is None:
             return allowed, tol
         # 4. A QP's constraint errors cost their multipliers times as much, and those can be huge.
-        is_priced = form.swapped & (errors > terms.rounding) & (look.w != 0)
-        cost = jnp.sum(jnp.where(is_priced, errors * jnp.abs(look.w), 0))
-        # At a solution xᵀPx = −qᵀx − yᵀAx, so these terms give the objective's size.
-        lengths = jnp.abs(look.x) + look.scaled.to_user(floor, floor)[0] / share
-        size = jnp.sum(
-            jnp.where(form.swapped, jnp.abs(look.x * look.w), lengths * self.survey.constants)
-        )
-        return jnp.where(is_priced & (cost > 20 * share * size), terms.rounding, allowed), tol
+        # At a solution xᵀPx = −qᵀx − yᵀAx, so those terms give the objective's size.
+        is_dear = cost > 20 * (share * objective + floor * per_floor)
+        return jnp.where(is_priced & is_dear, terms.rounding, allowed), tol
 
 
-def _short_of(residual: Scalar, tol: Scalar) -> Scalar:
+def short_of(residual: Scalar, tol: Scalar) -> Scalar:
     """The tolerance to report for a point that has not passed."""
     return jnp.where(residual > tol, tol, jnp.where(residual > 0, residual / 2, -1))
 

@@ -1,10 +1,15 @@
 """Direct solves with the whole matrix."""
 
+from collections.abc import Callable
+from typing import Any
+
 from .._backend import lapack
 from .._backend.arrays import Count, Scalar, Vector, count
 from .._backend.settings import integer_setting
 from .._core.layout import Posed
 from .._core.matrices import DenseMatrix, FullMatrix, Matrix
+from .._native import kernels
+from .._native.choice import natively
 from ._system import Inverse, LinearSolver, Site
 
 MAX_SIZE = 12_000
@@ -36,18 +41,18 @@ class Dense(LinearSolver):
         return matrix if isinstance(matrix, FullMatrix) else DenseMatrix(matrix.to_array())
 
     def _prepare(self, matrix: Matrix, site: Site) -> Inverse:
-        lu, order = lapack.lu(matrix.to_array())
-
-        def triangular(v: Vector, lower: bool, transposed: bool) -> Vector:
-            return lapack.solve_triangular(
-                lu, v, trans=int(transposed), lower=lower, unit_diagonal=lower
-            )
+        array = matrix.to_array()
+        factors = _either(len(array), kernels.lu, lapack.lu, array)
 
         def inverse(rhs: Vector, atol: Scalar, transposed: bool = False) -> tuple[Vector, Count]:
-            if transposed:
-                u = triangular(triangular(rhs, False, True), True, True)
-                return u.at[order].set(u, unique_indices=True), count(1)
-            permuted = rhs.at[order].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            return triangular(triangular(permuted, True, False), False, False), count(1)
+            return _either(
+                rhs.size, kernels.lu_solve, lapack.lu_solve, *factors, rhs, transposed
+            ), count(1)
 
         return inverse
+
+
+def _either(size: int, native: Callable, portable: Callable, *arguments: Any) -> Any:
+    if 0 < size <= kernels.LARGEST_FACTORED:
+        return natively(native, portable, *arguments)
+    return portable(*arguments)

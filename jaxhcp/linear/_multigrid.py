@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from .._backend import lapack
 from .._backend.arrays import Vector, epsilon, finite_or
-from .._backend.kernel import apart
+from .._backend.fusion import apart
 from .._backend.settings import integer_setting
 from .._core.layout import Posed
 from .._core.matrices import FunctionMatrix, Matrix

@@ -1,0 +1,1 @@
+"""The C++ kernels that make a CPU faster. Their source is in kernels/."""
