@@ -153,17 +153,14 @@ def raise_on_failure(solution: Solution, inputs: Inputs | None = None) -> Soluti
         one = jnp.ones(status.shape, np.float32)
         one = raise_if(one, status != int(Status.SUCCESS), messages, status)
 
+        # Tangents and cotangents now need the check too, so it is not dropped as dead code.
         def checked(v: Array) -> Array:
-            # Tangents and cotangents now need the check too, so it is not dropped as dead code.
-            return v * jnp.min(one, initial=1).astype(v.dtype)
+            factor = jnp.expand_dims(one, range(one.ndim, v.ndim))
+            if eqx.is_inexact_array(v):
+                return v * factor.astype(v.dtype)
+            return jnp.where(factor == 0, jnp.zeros_like(v), v)
 
-        point = jax.tree.map(checked, (solution.x, solution.y, solution.w))
-        others = jax.tree.map(
-            lambda v: jnp.where(jnp.all(one != 0), v, jnp.zeros_like(v)), solution
-        )
-        return eqx.tree_at(
-            lambda s: jax.tree.leaves((s.x, s.y, s.w)), others, jax.tree.leaves(point)
-        )
+        return jax.tree.map(checked, solution)
     failures = np.asarray(status).ravel()
     failures = failures[failures != Status.SUCCESS]
     if failures.size:

@@ -75,13 +75,15 @@ inline ffi::Error OutOfMemory() {
 template <class Kernel>
 ffi::Future ForEachMember(ffi::ThreadPool& pool, Batch batch, Kernel kernel, int64_t operations) {
   // Waking a thread takes as long as some 100,000 operations.
-  constexpr int64_t kWorthAThread = 200'000, kInOneGo = 20'000;
-  const int64_t size = batch.size(), grain = kInOneGo / (operations + 1) + 1;
+  constexpr int64_t kWorthAThread = 200'000;
+  const int64_t size = batch.size();
   const int64_t threads = std::min({size, size * operations / kWorthAThread, pool.num_threads()});
   if (threads <= 1) {
     for (int64_t member = 0; member < size; ++member) kernel(batch, member);
     return Finished();
   }
+  // Threads that took single members would write to the same cache lines.
+  const int64_t grain = std::clamp<int64_t>(size / threads / 16, 1, 64);
   struct Shared {
     const Batch batch;
     const Kernel kernel;

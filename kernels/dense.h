@@ -12,9 +12,7 @@
 
 namespace jaxhcp {
 
-#if defined(__AVX512F__)
-constexpr int kLanes = 8;
-#elif defined(__AVX__)
+#if defined(__AVX__)
 constexpr int kLanes = 4;
 #else
 constexpr int kLanes = 2;
@@ -158,6 +156,12 @@ inline bool AllFinite(const double* v, int n) {
   Pack zeros{};
   for (int j = 0; j < n; j += kLanes) zeros += 0 * Load(v + j);
   return Sum(zeros) == 0;
+}
+
+// v[j] = entry. A pack that is loaded right after a lone entry was stored has to wait for it.
+inline void Put(double* v, int j, double entry) {
+  v += RoundDown(j);
+  Store(v, Lanes() == double(j - RoundDown(j)) ? Pack{} + entry : Load(v));
 }
 
 inline void Scale(double* v, double factor, int n) {

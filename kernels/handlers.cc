@@ -27,8 +27,11 @@ struct Affine {
     const Status status = plan.Run(*array(7), *batch.Get<int32_t>(8, member));
     const Tally& tally = plan.tally;
     T *z = array(9), *units = array(10), *row_units = array(11);
+    constexpr double kLeast = std::numeric_limits<T>::min();
     for (int i = 0; i < size; ++i) {
-      z[i] = tally.best[i] * p.units[i], units[i] = p.units[i], row_units[i] = p.row_units[i];
+      z[i] = tally.best[i] * p.units[i];
+      units[i] = Clip(p.units[i], kLeast, 1 / kLeast);
+      row_units[i] = Clip(p.row_units[i], kLeast, 1 / kLeast);
     }
     int k = 12;
     for (int count : {int(status), int(tally.method), tally.steps, tally.linear_steps,

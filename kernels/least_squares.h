@@ -28,7 +28,8 @@ class LeastSquares {
   void Solve(const T* rhs, T* u) {
     v_.Reset(n_);
     std::copy_n(rhs, n_, +v_);
-    is_regular_ ? SolveRegular(is_transposed_) : SolveSingular();
+    const bool is_zero = std::all_of(rhs, rhs + n_, [](T entry) { return entry == 0; });
+    if (!is_zero) is_regular_ ? SolveRegular(is_transposed_) : SolveSingular();
     std::copy_n(+v_, n_, u);
   }
 

@@ -24,22 +24,24 @@ class PrincipalPivoting {
     }
     for (int k = 0, j; k < most && (j = MostViolated(n)) >= 0 && tally.TakePivot(k); ++k) {
       double* column = etas_[k];
-      Store(column + RoundDown(n - 1), Pack{});
-      for (int i = 0; i < n; ++i) column[i] = is_free_[j] ? -(i == j) : p.M[i][j];
+      for (int i = 0; i < n; i += kLanes) {
+        Pack entries{};
+        for (int lane = 0; lane < kLanes; ++lane) entries[lane] = p.M[std::min(i + lane, n - 1)][j];
+        Store(column + i, Lanes() < double(is_free_[j] ? 0 : n - i) ? entries : Pack{});
+      }
+      if (is_free_[j]) Put(column, j, -1);
       for (int e = 0; e < k; ++e) AddScaled(column, column[pivots_[e]], etas_[e], n);
       if (!(column[j] > kLeastPivot)) break;
       const double inverse = 1 / column[j], goal = Clip(basic_[j], lower_[j], upper_[j]);
       const double length = (goal - basic_[j]) * inverse;
       AddScaled(basic_, length, column, n);
       Scale(column, -inverse, n);
-      column[j] = -inverse - 1, pivots_[k] = j;
-      if ((is_free_[j] ^= 1)) {
-        basic_[j] = x[j] + length, lower_[j] = p.lower[j], upper_[j] = p.upper[j];
-      } else {
-        basic_[j] = length, x[j] = goal;
-        lower_[j] = goal == p.upper[j] ? -kInfinity : 0;
-        upper_[j] = goal == p.lower[j] ? kInfinity : 0;
-      }
+      Put(column, j, -inverse - 1), pivots_[k] = j;
+      const bool is_free = is_free_[j] ^= 1;
+      Put(basic_, j, is_free ? x[j] + length : length);
+      Put(lower_, j, is_free ? p.lower[j] : goal == p.upper[j] ? -kInfinity : 0);
+      Put(upper_, j, is_free ? p.upper[j] : goal == p.lower[j] ? kInfinity : 0);
+      if (!is_free) x[j] = goal;
     }
     for (int i = 0; i < n; ++i) x[i] = (is_free_[i] ? basic_ : x)[i];
     return tally.Offer(x, tally.steps ? kActiveSet : kStart);

@@ -5,6 +5,9 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxhcp._native import kernels
+from jaxhcp._native.choice import has_kernels
+
 jax.config.update("jax_enable_x64", True)
 # The suite's time goes on compiling, and its problems are too small to need optimised code.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -35,3 +38,12 @@ def _free_compiled_programs():
     maps = Path("/proc/self/maps")
     if not maps.exists() or maps.read_text().count("\n") > 8000:
         jax.clear_caches()
+
+
+@pytest.fixture
+def with_kernels():
+    """For tests of the CPU kernels, which JAXHCP_NATIVE=1 forbids to skip."""
+    if os.environ.get("JAXHCP_NATIVE") == "1":
+        assert kernels.register() is None
+    if not has_kernels():
+        pytest.skip("the CPU kernels are switched off, or were not built")

@@ -15,6 +15,7 @@ from typer.testing import CliRunner
 from jaxhcp import Point, Status
 from jaxhcp._cli import app, inputs, outputs
 from jaxhcp._cli.advice import advice
+from jaxhcp._native import library
 
 M = np.array([[2.0, 1], [0, 3]])
 q = np.array([-4.0, 3])
@@ -79,7 +80,7 @@ def assert_bad_input(result, cause):
 
 
 def test_version_and_help():
-    version = f"jaxhcp {importlib.metadata.version('jaxhcp')}\n"
+    version = f"jaxhcp {importlib.metadata.version('jaxhcp')}\n{library.describe()}\n"
     assert run("--version").stdout == run("-v").stdout == version
     assert all(command in run("--help").stdout for command in ("solve", "sweep", "paper"))
 

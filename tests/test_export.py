@@ -142,7 +142,7 @@ def test_a_failure_that_linear_algebra_may_cause_names_the_sparse_solver():
 @pytest.fixture
 def as_on_an_accelerator(monkeypatch):
     def switch():
-        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *v, cpu, default: default(*v))
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *v, default, **_: default(*v))
         jax.clear_caches()
 
     yield switch
@@ -204,3 +204,62 @@ def test_a_block_is_chosen_when_lowering_and_leaves_no_trace_on_a_cpu():
     for platform, is_blocked in (("cpu", "false"), ("cuda", "true"), ("tpu", "true")):
         exported = jax.export.export(jax.jit(loops.on_accelerator), platforms=[platform])()
         assert f"dense<{is_blocked}>" in exported.mlir_module()
+
+
+def _projections(members, n=3):
+    rng = np.random.default_rng(0)
+    return rng.normal(size=(members, n)), rng.normal(size=(members, 4, n))
+
+
+def _project(q, A, throw=False):
+    return solve(QP(np.eye(len(q)), 3 * q, A, None, 1.0), throw=throw).x
+
+
+def _factorised_on_a_gpu(function, *arguments):
+    """The shapes that each of cuSOLVER's routines is given."""
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    calls = re.findall(r"custom_call @cusolver_([a-z]+)_ffi.*: \(tensor<(\w+)xf64>", text)
+    return {name: {shape for other, shape in calls if other == name} for name, _ in calls}, text
+
+
+def test_an_accelerator_condenses_a_batch_of_qps():
+    """P is shared, so a Cholesky factor for each member can only be the condensed system's."""
+    _, text = _factorised_on_a_gpu(jax.vmap(_project), *_projections(37))
+    assert re.search(r"(potrf|cholesky).*tensor<37x3x3xf64>", text)
+
+
+def test_an_accelerators_batch_is_cut_to_fit_in_memory():
+    shapes = (jax.ShapeDtypeStruct(shape, float) for shape in [(500, 500), (1000, 500)])
+    function = jax.vmap(lambda M, q: solve(LCP(M, q), throw=False).x, (None, 0))
+    assert _factorised_on_a_gpu(function, *shapes)[0]["getrf"] == {"125x500x500"}
+
+
+def test_an_accelerator_decomposes_only_the_singular_members(as_on_an_accelerator, monkeypatch):
+    q, A = _projections(5)
+    A[2, :2] = -q[2]  # the same active row twice
+    gradient = jax.grad(lambda q: jnp.sum(jax.vmap(_project)(q, A) ** 2))
+    calls, _ = _factorised_on_a_gpu(gradient, q)
+    assert {shape for name in calls if "svd" in name for shape in calls[name]} == {"7x7"}
+    expected = gradient(q)
+    monkeypatch.setenv("JAXHCP_NATIVE", "0")
+    as_on_an_accelerator()
+    np.testing.assert_allclose(gradient(q), expected, atol=1e-6)
+
+
+def test_a_failure_on_a_tpu_is_nan_and_waits_for_nobody(monkeypatch):
+    def loss(q, A):
+        return jnp.sum(_project(q, A, throw=True) ** 2)
+
+    arguments = (np.float32(v[0]) for v in _projections(1))
+    exported = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["tpu"])(*arguments)
+    assert "callback" not in exported.mlir_module()
+
+    chosen = jax.lax.platform_dependent
+    monkeypatch.setattr(
+        jax.lax,
+        "platform_dependent",
+        lambda *v, **ways: ways["tpu"](*v) if "tpu" in ways else chosen(*v, **ways),
+    )
+    batch = jax.vmap(lambda q: solve(LCP(-np.eye(2), q)))(np.array([[1.0, 1], [-1, -1]]))
+    assert batch.success.tolist() == [True, False]
+    assert np.isnan(batch.x).tolist() == [[False, False], [True, True]]

@@ -92,8 +92,8 @@ def _by_kernel(setup: Setup) -> Tally:
 
     is_faulty = found.status >= int(Status.INVALID_DATA)
     residual = jnp.where(is_faulty, jnp.inf, verdict.residual)
-    tol = jnp.where(found.may_be_saddle == 1, short_of(residual, verdict.tol), verdict.tol)
-    tol = jnp.where(is_faulty, finite_or(tol, 0), tol)
+    is_refused = is_faulty | (found.may_be_saddle == 1)
+    tol = jnp.where(is_refused, short_of(residual, verdict.tol), verdict.tol)
     best = verdict._replace(
         x=finite_or(verdict.x, 0), w=finite_or(verdict.w, 0), residual=residual, tol=tol
     )

@@ -60,15 +60,23 @@ def run(inputs: Inputs, flags: Flags) -> Solution:
         )
         return call_compiled(_stage, trees, flags._replace(throw=False), part, options=options)
 
+    def finish(solution: Solution, linears: Linears, tally: Tally) -> Solution:
+        """With a derivative, unless none is wanted or the call is about to raise."""
+        if is_plain or (
+            flags.throw and not is_traced(tally.status) and not np.asarray(solution.success)
+        ):
+            return solution
+        return call_compiled(traced_solution, (inputs, linears, constant(tally)), flags)
+
     first, second = choose_algebra(inputs.solver, inspection, is_one_program=False)
     linears: Linears = (first,)
     if _is_for_kernel(inputs, inspection, first, flags):
-        solution = call_compiled(traced_solve, (values, linears), flags._replace(throw=False))
-        # Only a plain call can wait with compiling JAX's fallbacks until a kernel has given up.
+        solution, tally = call_compiled(
+            _kernel_stage, (values, linears), flags._replace(throw=False)
+        )
+        # Unlike a traced call, this one can leave JAX's methods uncompiled until a kernel gives up.
         if np.asarray(solution._status).item() not in GAVE_UP:
-            if is_plain or (flags.throw and not np.asarray(solution.success)):
-                return solution
-            return call_compiled(traced_solve, (inputs, linears), flags)
+            return finish(solution, linears, tally)
     # A function that closes over a value being differentiated brings the transformation back.
     is_free = is_plain or not any(
         map(is_traced, eqx.filter_make_jaxpr(_set_up)(values, linears)[0].consts)
@@ -84,9 +92,7 @@ def run(inputs: Inputs, flags: Flags) -> Solution:
         linears = linears[-1:]
     elif second and not is_plain:
         linears = linears_for(inputs.solver, inspection)
-    if is_plain or (flags.throw and not is_traced(status) and not np.asarray(solution.success)):
-        return solution
-    return call_compiled(traced_solution, (inputs, linears, constant(progress.tally)), flags)
+    return finish(solution, linears, progress.tally)
 
 
 def _is_for_kernel(
@@ -142,6 +148,12 @@ def _stage(
     # The derivative comes from the solution alone, so no step is differentiated.
     progress = search(constant(setup), flags, part, constant(progress))
     return _presented(setup, progress.tally, progress.tally.best[:2]), progress
+
+
+def _kernel_stage(inputs: Inputs, linears: Linears, flags: Flags) -> tuple[Solution, Tally]:
+    setup = _set_up(inputs, linears)
+    tally = whole_search(setup, flags)
+    return _presented(setup, tally, tally.best[:2]), tally
 
 
 def traced_solve(inputs: Inputs, linears: Linears, flags: Flags) -> Solution:

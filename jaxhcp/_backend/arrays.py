@@ -44,6 +44,10 @@ def reduced(
 
     XLA compiles each reduction by itself, and writes out what it reads. It does neither for these.
     """
+    if jax.sharding.get_abstract_mesh().auto_axes:  # where it would gather them on one device
+        found = [jnp.max(v, axis, initial=0) for v in maxima]
+        found += [jnp.min(v, axis, initial=np.inf) for v in minima]
+        return found + [jnp.sum(v, axis, v.dtype) for v in sums]
     kinds = (lax.max, 0, maxima), (lax.min, np.inf, minima), (lax.add, 0, sums)
     joins, firsts, arrays = zip(
         *((join, np.array(first, v.dtype), v) for join, first, group in kinds for v in group),

@@ -116,15 +116,12 @@ def _with_tracers_as_inputs(program: ClosedJaxpr, like: list) -> ClosedJaxpr:
 
 def one_by_one(needed: Flag, update: Callable[[Tree], Tree], carry: Tree) -> Tree:
     """As `when`, but under `vmap` only the members that need it run, in turn in the same memory."""
-    updated = Program(lambda leaves: update(leaves[0]), [carry])
     leaves, structure = jax.tree.flatten(carry)
+    updated = Program(jax.jit(lambda leaves: update(structure.unflatten(leaves))), leaves)
 
     def on_member(arrays: list) -> Tree:
-        rest, carry = (
-            arrays[1 + len(leaves) :],
-            jax.tree.unflatten(structure, arrays[1:][: len(leaves)]),
-        )
-        return when(arrays[0], lambda carry: updated([*jax.tree.leaves(carry), *rest]), carry)
+        carry = structure.unflatten(arrays[1 : 1 + len(leaves)])
+        return when(arrays[0], lambda _: updated(arrays[1:]), carry)
 
     def on_stack(own: list, shared: list) -> Tree:
         size = size_of(own)

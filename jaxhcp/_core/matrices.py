@@ -67,7 +67,8 @@ class FullMatrix(Matrix):
     """Stored without regard to where its zeros are."""
 
     def row_sizes(self, probes: int = 2) -> Vector:
-        return jnp.max(jnp.abs(self.to_array()), axis=1, initial=0)
+        array = self.to_array()
+        return jnp.maximum(*reduced(maxima=(array, -array), axis=1))
 
     def itemised(self, v: Vector) -> Itemised:
         return Itemised.of(self.to_array(), v[None, :], axis=1)

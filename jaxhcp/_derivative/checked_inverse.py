@@ -18,11 +18,12 @@ from .._backend.arrays import (
     norm,
     positive_or,
     probe,
+    reduced,
     when,
 )
 from .._backend.errors import raise_if
 from .._backend.stacks import one_by_one
-from .._core.matrices import Approximated, Matrix, SparseMatrix
+from .._core.matrices import Approximated, DenseMatrix, Matrix, SparseMatrix
 from .._native import kernels
 from .._native.choice import natively
 from ..linear import Dense
@@ -72,11 +73,9 @@ def checked_inverse(
 
 
 def _by_kernel(matrix: Matrix, rtol: Scalar, rhs: Vector, transposed: bool) -> tuple[Vector, Flag]:
-    u, size = kernels.least_squares(matrix.to_array(), rhs, transposed, rank_cutoff(rhs))
-    # A failed member's right side is zero, and its matrix can be anything.
-    is_zero = largest(rhs) == 0
-    fits = _is_least_squares(matrix.transpose() if transposed else matrix, size, rtol, rhs, u)
-    return jnp.where(is_zero, 0, u), is_zero | fits
+    whole = DenseMatrix(matrix.to_array())
+    u, size = kernels.least_squares(whole.array, rhs, transposed, rank_cutoff(rhs))
+    return u, _is_least_squares(whole.transpose() if transposed else whole, size, rtol, rhs, u)
 
 
 def _by_lapack(matrix: Matrix, rtol: Scalar, rhs: Vector, transposed: bool) -> tuple[Vector, Flag]:
@@ -107,15 +106,18 @@ def _in_turn(
     return solve
 
 
-def _rounding(size: Scalar, u: Vector, length: Scalar) -> Scalar:
-    """What rounding leaves of the residual, as far as that still says something about u."""
-    level = 16 * epsilon(u) * (size * norm(u) + length)
-    return jnp.minimum(level, by_precision(u, double=1e-3, single=3e-2) * length)
+def _rounding(size: Scalar, answer: Scalar, length: Scalar) -> Scalar:
+    """What rounding leaves of the residual, as far as that still says something of the answer."""
+    level = 16 * epsilon(size) * (size * answer + length)
+    return jnp.minimum(level, by_precision(size, double=1e-3, single=3e-2) * length)
 
 
 def _is_least_squares(matrix: Matrix, size: Scalar, rtol: Scalar, rhs: Vector, u: Vector) -> Flag:
-    length, slope = norm(rhs), norm(matrix.transpose() @ (rhs - matrix @ u))
-    return slope <= size * (100 * rtol * length + _rounding(size, u, length))
+    slopes = matrix.transpose() @ (rhs - matrix @ u)
+    slope, answer, length = map(jnp.sqrt, reduced(sums=[v * v for v in (slopes, u, rhs)]))
+    # A failed member's right side is zero, and its matrix can be anything.
+    is_trivial = (length == 0) & (answer == 0)
+    return is_trivial | (slope <= size * (100 * rtol * length + _rounding(size, answer, length)))
 
 
 class _Inverse:
@@ -153,7 +155,7 @@ class _Inverse:
             aim = jnp.where(goes_on(state), atol, jnp.inf)
             u = state.u + self._inverse(state.r, aim, transposed)[0]
             r = rhs - matrix @ u
-            is_accurate = norm(r) <= 4 * atol + _rounding(self._size, u, length)
+            is_accurate = norm(r) <= 4 * atol + _rounding(self._size, norm(u), length)
             return _Refinement(u, r, is_accurate, norm(r) < norm(state.r) / 2, state.k + 1)
 
         first = _Refinement(jnp.zeros_like(rhs), rhs, length == 0, self._is_regular, count(0))

@@ -104,9 +104,13 @@ def _tangent(form: Form, form_tangent: Form, point: Pair, settings: _Settings, t
     changes = eqx.filter_jvp(equations, (form,), (form_tangent,))[1]
     h, r = (jnp.zeros_like(x) if change is None else change for change in changes)
     _, a, b = _pair_function(moving.box, x, w, sides)
-    system = PairSystem(moving, (x, w), a, b)
+    is_balanced = form.box.smoothing is None  # since each weight is then 0 or 1
+    system = PairSystem(moving, (x, w), a, b, balanced=is_balanced)
     inverse = checked_inverse(
-        (linear, *others), PairSystem(fixed, *constant(((x, w), a, b))), rtol, throw
+        (linear, *others),
+        PairSystem(fixed, *constant(((x, w), a, b)), balanced=is_balanced),
+        rtol,
+        throw,
     )
     u = lax.custom_linear_solve(
         lambda u: system.matrix @ u,

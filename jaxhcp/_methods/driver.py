@@ -128,7 +128,7 @@ def drive(task: Task, run: Run, start: tuple, tally: Tally) -> tuple[Tally, tupl
         ending = jnp.where(trial.accepted, search.status, search.failure)
         status = count(jnp.where(ending == RUNNING, status, ending))
 
-        verdict, guidance, is_rounding_error = target.judge(
+        (verdict, guidance, is_rounding_error), waits = target.judge(
             form,
             point,
             guidance,
@@ -136,6 +136,7 @@ def drive(task: Task, run: Run, start: tuple, tally: Tally) -> tuple[Tally, tupl
             to_beat=jnp.where(is_first, 0, loop.tally.best.residual),
             is_last=status != RUNNING,
             can_run_away=can_run_away,
+            is_active=stage.active,
         )
         status = jnp.where((status == RUNNING) & (verdict.residual == jnp.inf), _STALLED, status)
         if run.certifies:
@@ -163,24 +164,30 @@ def drive(task: Task, run: Run, start: tuple, tally: Tally) -> tuple[Tally, tupl
             status=status, reached_rounding=record.reached_rounding | is_rounding_error
         )
         if task.on_step is not None:
-            jax.debug.callback(task.on_step, is_step, steps, verdict.residual, code, tally.restarts)
+            jax.debug.callback(
+                task.on_step, is_step & ~waits, steps, verdict.residual, code, tally.restarts
+            )
+
+        moves_on = loop.tally.is_running & ~waits
+        proposes = moves_on & record.is_running
 
         def propose() -> tuple[Any, Line]:
-            stage = stage_at(form, record.is_running, guidance)
+            stage = stage_at(form, proposes, guidance)
             state, line = method.propose(
                 stage, loop.state, arrival._replace(iterate=scaled_point())
             )
             return state, packed(line)
 
         state, line = lax.cond(
-            any_member(record.is_running),
+            any_member(proposes),
             propose,
             lambda: (loop.state, staying(*scaled_point()[:2])),
         )
-        line = where_needed(record.is_running, line, staying(*scaled_point()[:2]))
+        line = where_needed(proposes, line, staying(*scaled_point()[:2]))
         lowest_merit = jnp.where(improved, trial.merit, loop.lowest_merit)
         no = jnp.array(False)
-        return _Loop(state, line, units, guidance, record, no, k, lowest_merit, idle_steps)
+        moved = _Loop(state, line, units, guidance, record, no, k, lowest_merit, idle_steps)
+        return where_needed(moves_on, moved, loop)
 
     units = None
     if run.scaling is not None:
@@ -201,7 +208,7 @@ def drive(task: Task, run: Run, start: tuple, tally: Tally) -> tuple[Tally, tupl
         jnp.full((), jnp.inf, like.dtype),
         count(0),
     )
-    last = lax.while_loop(lambda loop: loop.tally.is_running, trip, first)
+    last = lax.while_loop(lambda loop: any_member(loop.tally.is_running), trip, first)
     line = unpacked(last.line)
     return last.tally, in_units(last.units).to_user(line.x, line.w)
 

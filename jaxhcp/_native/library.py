@@ -24,8 +24,10 @@ def load() -> Library | str:
     """The fastest build that this processor can run, or the reason why there is none."""
     # The builds have a folder of their own, so that a checkout finds them beside any install.
     spec = importlib.util.find_spec("_jaxhcp_kernels")
-    folders = map(Path, (spec and spec.submodule_search_locations) or [])
-    builds = {path.stem: str(path) for folder in folders for path in folder.glob("*.so")}
+    folders = (spec and spec.submodule_search_locations) or []
+    builds = {
+        path.stem: str(path) for folder in [*folders][:1] for path in Path(folder).glob("*.so")
+    }
     if "generic" not in builds:
         return "they were not built when jaxhcp was installed"
     try:

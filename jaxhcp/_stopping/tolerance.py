@@ -12,6 +12,7 @@ from .._backend.arrays import (
     Mask,
     Scalar,
     Vector,
+    any_member,
     by_precision,
     count,
     finite_or,
@@ -141,10 +142,12 @@ class Target(NamedTuple):
         to_beat: Scalar,
         is_last: Flag,
         can_run_away: bool,
-    ) -> Judgement:
+        is_active: Flag,
+    ) -> tuple[Judgement, Flag]:
         """Judge an iterate in the user's units, from a run on the scaled `form`.
 
-        Its residual has stopped falling unless it is well below `to_beat`.
+        Its residual has stopped falling unless it is well below `to_beat`. The flag tells a member
+        of a batch to bring the same iterate again, so that one close look serves all the members.
         """
         verdict = self.measure(iterate)
 
@@ -167,9 +170,11 @@ class Target(NamedTuple):
             x, w = exact[:2] if self.tol is None else verdict[:2]
             return assess_terms(self.form, x, w, seed, functools.partial(self._assess, look))
 
-        is_due, no = is_due & (verdict.residual < jnp.inf), jnp.array(False)
+        is_due, no = is_due & is_active & (verdict.residual < jnp.inf), jnp.array(False)
+        waits = is_due & any_member(is_active & ~is_due)
+        is_due &= ~waits
         if self.tol is None:
-            return when(is_due, look_closely, Judgement(verdict, guidance, no))
+            return when(is_due, look_closely, Judgement(verdict, guidance, no)), waits
 
         def figures(_: Any) -> tuple[Scalar, Flag]:
             """The point stays as it is, and a branch would copy it."""
@@ -177,7 +182,7 @@ class Target(NamedTuple):
             return found.verdict.residual, found.is_rounding_error
 
         residual, is_rounding_error = when(is_due, figures, (verdict.residual, no))
-        return Judgement(verdict._replace(residual=residual), guidance, is_rounding_error)
+        return Judgement(verdict._replace(residual=residual), guidance, is_rounding_error), waits
 
     def judge_exact(self, form: Form, inputs: Vector) -> Judgement:
         """Judge the point that stored matrices read, whose pairs need not be made exact."""
@@ -264,7 +269,7 @@ class Target(NamedTuple):
             )
             guidance = Guidance(tol, None)
         else:
-            is_drowned = (failing == 0) & (blur > most)
+            is_drowned = (failing == 0) & ((blur > most) | (noise == jnp.inf))
             passed = Verdict(*settled[:2], residual, jnp.maximum(tol, residual), moved == 0)
             residual = jnp.where(is_drowned, noise, 0).clip(min=before.residual)
             failed = before._replace(residual=residual, tol=short_of(residual, tol))
@@ -323,7 +328,7 @@ class Target(NamedTuple):
 
 def short_of(residual: Scalar, tol: Scalar) -> Scalar:
     """The tolerance to report for a point that has not passed."""
-    return jnp.where(residual > tol, tol, jnp.where(residual > 0, residual / 2, -1))
+    return jnp.where(residual > tol, tol, jnp.where(residual > 0, finite_or(residual / 2, 0), -1))
 
 
 def _reads_w(form: Form) -> ArrayLike:
