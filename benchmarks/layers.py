@@ -71,12 +71,20 @@ def time_qps(solver: str, shape: tuple, has_gradient: bool) -> Timing:
         peer = importlib.import_module(f".peers.{solver}_batch", __package__)
         solve = peer.solver(n, equalities, equalities + inequalities)
     function = jax.jit(_with_gradient(solve) if has_gradient else solve)
-    timing = time_calls(function, *map(jnp.asarray, qp_data(*shape)), budget=0.5)
+    timing = time_calls(function, *map(jnp.asarray, qp_data(*shape)), budget=2)
     result = timing.result[1] if has_gradient else timing.result
     if not isinstance(result, jaxhcp.Solution):
         return timing._replace(result=(result, None))
     assert result.success.all()
     return timing._replace(result=(result.x, (result.steps, result.linear_steps)))
+
+
+def time_daqp(shape: tuple) -> tuple[np.ndarray, float]:
+    from .peers.daqp_loop import solve_batch
+
+    data = qp_data(*shape)
+    runs = [solve_batch(*data, shape[1]) for _ in range(5)]
+    return runs[0][0], float(np.median([seconds for _, seconds in runs]))
 
 
 def qp_batches(write: bool) -> None:
@@ -97,10 +105,14 @@ def qp_batches(write: bool) -> None:
                 compared[name] = (
                     f"{duration(theirs.seconds)}: {_times(theirs.seconds, ours.seconds)}"
                 )
-            cells = [compared.get(name, "") for name in ("moreau", "qpax")]
+            if not has_gradient and importlib.util.find_spec("daqp"):
+                their_x, seconds = isolated(time_daqp, shape)
+                assert np.abs(x - their_x).max() < 2e-2
+                compared["daqp"] = f"{duration(seconds)}: {_times(seconds, ours.seconds)}"
+            cells = [compared.get(name, "") for name in ("moreau", "daqp", "qpax")]
             own = _steps(steps), f"{solves.mean():.0f}", duration(ours.compile_seconds)
             rows.append([label, duration(ours.seconds), *cells, *own])
-    header = ["QPs", "jaxhcp", "moreau", "qpax", "Steps: mean, most", "Linear solves", "Compile"]
+    header = ["QPs", "jaxhcp", "moreau", "DAQP", "qpax", "Steps: mean, most", "Pivots", "Compile"]
     publish("performance.md", "qp-batches", header, rows, write)
 
 
@@ -119,7 +131,7 @@ def time_variations(shape: tuple) -> list[list[str]]:
         ("`solve_batch`, ten times the batch", batched, larger),
     ]:
         compiled = function.lower(*arguments).compile()
-        timing = time_calls(compiled, *jax.device_put(arguments), budget=0.5)
+        timing = time_calls(compiled, *jax.device_put(arguments), budget=2)
         memory = megabytes(compiled.memory_analysis().temp_size_in_bytes)
         rows.append([label, duration(timing.seconds), _steps(timing.result.steps), memory])
     return rows
@@ -178,7 +190,7 @@ def time_ncps(label: str) -> list[str]:
 
     plain = jax.vmap(lambda x, args: vmapped_newton.newton(lambda x: F(x, args), x))
     arguments = jax.device_put((starts, args))
-    ours, theirs = (time_calls(jax.jit(f), *arguments, budget=0.5) for f in (solve, plain))
+    ours, theirs = (time_calls(jax.jit(f), *arguments, budget=2) for f in (solve, plain))
     x, steps = theirs.result
     return [
         f"{label}, {members} members",

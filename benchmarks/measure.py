@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxhcp._native import library
+
 
 class Timing(NamedTuple):
     seconds: float  # the median
@@ -40,6 +42,7 @@ def describe_device() -> dict[str, str]:
     return {
         "Device": f"{jax.device_count()} × {device.device_kind}",
         "Host": f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores",
+        "CPU kernels": library.describe().partition(": ")[2].partition(",")[0],
         "JAX": jax.__version__,
         "Python": platform.python_version(),
     }
@@ -59,24 +62,22 @@ def time_calls(function, *arguments, budget: float = 3.0, most: int = 200) -> Ti
     return Timing(median, cores, max(first - median, 0), peak_memory(), result)
 
 
-def _in_float64(devices, function, arguments):
+def _in_float64(function, arguments):
     jax.config.update("jax_enable_x64", True)
-    if devices:
-        jax.config.update("jax_num_cpu_devices", devices)
     return jax.device_get(function(*arguments))
 
 
-def isolated(function, *arguments, cpu_devices: int | None = None):
+def isolated(function, *arguments):
     """`function(*arguments)` in a new process, in float64."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_in_float64, cpu_devices, function, arguments).result()
+        return pool.submit(_in_float64, function, arguments).result()
 
 
 def unless_hung(function, *arguments, seconds: float = 20, tries: int = 3):
     """As `isolated`, or None if no try ends. JAX's batched factorisations can deadlock a peer."""
     for _ in range(tries):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            pending = pool.apply_async(_in_float64, (None, function, arguments))
+            pending = pool.apply_async(_in_float64, (function, arguments))
             with contextlib.suppress(multiprocessing.TimeoutError):
                 return pending.get(seconds)
     return None

@@ -30,6 +30,7 @@ METHODS = ("Auto", "Semismooth", "InteriorPoint", "NIDP", "NE", "PGIN", "CNIDP")
 # The sets on which every method is run by default. The others take most of an hour.
 COMPARED = ["mpc", "mpc32", "classics", "economies"]
 RANDOM_STARTS = 50
+WITHOUT_KERNELS = "Auto, without the kernels"
 
 
 def _qps(collection: str, max_size: float = np.inf, dtype=np.float64) -> Iterator[Case]:
@@ -78,6 +79,8 @@ def _size(case: Case) -> tuple:
 def score(method: str, names: list[str]) -> tuple[dict, dict]:
     """For each set, how many were solved, and how many successes the outside check rejected."""
     solved, rejected, size = Counter(), Counter(), None
+    if method == WITHOUT_KERNELS:
+        os.environ["JAXHCP_NATIVE"], method = "0", "Auto"
     kind = getattr(jaxhcp, method)
     is_from_paper = issubclass(kind, jaxhcp.NIDP)
     # As in the paper's tables, so that a hopeless solve ends soon.
@@ -104,9 +107,9 @@ def score(method: str, names: list[str]) -> tuple[dict, dict]:
 
 def by_method(names: list[str], methods: list[str], table: str, write: bool) -> None:
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        # A lone method is shared out by sets. The LCPs' two sets share their compiled programs.
+        # The sets are shared out too. The LCPs' two sets share their compiled programs.
         halves = [names[:2] + names[6:-2], names[2:6] + names[-2:]]
-        groups = halves if len(methods) == 1 and names == list(SETS) else [names]
+        groups = halves if names == list(SETS) else [names]
         jobs = list(itertools.product(methods, groups))
         parts = list(pool.map(lambda job: isolated(score, *job), jobs))
     scores = [
@@ -201,7 +204,7 @@ def against_numpy(write: bool, seeds: int = 100) -> None:
 
 
 TABLES = {
-    "auto": functools.partial(by_method, list(SETS), ["Auto"], "auto"),
+    "auto": functools.partial(by_method, list(SETS), ["Auto", WITHOUT_KERNELS], "auto"),
     "derivatives": against_numpy,
     "methods": functools.partial(by_method, COMPARED, list(METHODS[1:]), "methods"),
 }

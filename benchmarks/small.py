@@ -1,7 +1,6 @@
 """Small dense problems: batches against Lemke's method and qpax, and the cost of one call."""
 
 import importlib.util
-import os
 
 import jax
 import jax.numpy as jnp
@@ -65,19 +64,17 @@ def batches(write: bool) -> dict[str, float]:
             label = f"{count} LCPs, n = {n}" + ", with gradient" * (solver == "gradient")
             console.print(label)
             ours = isolated(time_batch, solver, n)
-            spread = isolated(time_batch, solver, n, cpu_devices=os.cpu_count())
-            compared, resources = [f"{name}: no result", "", duration(spread.seconds)], ""
+            compared, resources = [f"{name}: no result", ""], ""
             if is_present and (theirs := unless_hung(time_batch, peer, n, seconds=45)):
                 ratios[label] = theirs.seconds / ours.seconds
                 compared = [
                     f"{name}: {duration(theirs.seconds)}",
                     f"**{ratios[label]:.1f}×**",
-                    f"{theirs.seconds / spread.seconds:.1f}×",
                 ]
                 resources = f"{megabytes(theirs.peak_bytes)}, {theirs.cores:.1f}"
             own = duration(ours.compile_seconds), f"{megabytes(ours.peak_bytes)}, {ours.cores:.1f}"
             rows.append([label, duration(ours.seconds), *compared, *own, resources])
-    header = ["Work", "jaxhcp", "Peer", "Faster by", "With a device per core", "Compile"]
+    header = ["Work", "jaxhcp", "Peer", "Faster by", "Compile"]
     publish("performance.md", "batches", [*header, "Our memory, cores", "The peer's"], rows, write)
     return ratios
 
@@ -88,11 +85,11 @@ def time_call(kind: str) -> tuple[float, float, float]:
     kojima_shindo = jaxhcp.gallery.kojima_shindo().problem
     build, start = {
         "LCP": (lambda: jaxhcp.LCP(M, q), None),
-        "QP": (lambda: jaxhcp.QP(M, q, np.eye(8), -np.ones(8), np.ones(8)), None),
+        "QP": (lambda: jaxhcp.QP(M[:5, :5], q[:5], np.eye(5), -np.ones(5), np.ones(5)), None),
         "NCP": (lambda: jaxhcp.NCP(kojima_shindo.F), np.ones(4)),
     }[kind]
     plain = time_calls(lambda: jaxhcp.solve(build(), start), most=2000)
-    compiled = jax.jit(lambda problem, start: jaxhcp.solve(problem, start, throw=False).x)
+    compiled = jax.jit(lambda problem, start: jaxhcp.solve(problem, start, throw=False))
     alone = time_calls(compiled, *jax.device_put((build(), start)), most=2000)
     return plain.compile_seconds, plain.seconds, alone.seconds
 

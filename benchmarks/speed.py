@@ -3,7 +3,7 @@
 import argparse
 import importlib.util
 
-from . import command, large, layers, race, small, trips
+from . import command, large, layers, race, safety_filter, small, trips
 from .measure import describe_device, isolated
 from .report import DOCS, console, publish
 
@@ -22,6 +22,7 @@ PARTS = {
     "batches": small.batches,
     "qps": layers.qp_batches,
     "qp-variations": layers.qp_variations,
+    "safety-filter": safety_filter.table,
     "nonlinear": layers.nonlinear_batches,
     "growth": large.growth,
     "gradient": large.gradient,

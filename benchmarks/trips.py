@@ -3,6 +3,7 @@
 They are counted on this device, with and without the blocks that an accelerator's program has.
 """
 
+import os
 from types import SimpleNamespace
 from unittest import mock
 
@@ -72,6 +73,7 @@ def count_trips(case: str, in_blocks: bool) -> tuple[int, int, int]:
         return fori_loop(low, high, body if is_known else counting(body), first, **options)
 
     with (
+        mock.patch.dict(os.environ, JAXHCP_NATIVE="0"),
         mock.patch.multiple(lax, while_loop=counted_while, fori_loop=counted_fori),
         mock.patch.object(lax, "platform_dependent", chosen),
         mock.patch.object(schedule, "lax", _ALL_AT_ONCE),

@@ -53,16 +53,17 @@ def scheduled_search(setup: Setup, flags: Flags) -> Tally:
     def on_stack(own: list, shared: list) -> Tally:
         member = program(True) if condenses else single
 
+        def on_cpu(own: list, shared: list) -> Tally:
+            return member.in_chunks(own, shared, cpu_chunk)
+
         def elsewhere(own: list, shared: list) -> Tally:
             if member.has_effects:
                 return member.in_chunks(own, shared, chunk)
             types = member.stacked_results(size_of(own))
             return traced_when_lowered(
-                lambda _, *v: member.in_chunks(*v, chunk), types, own, shared
+                lambda _, own, shared: member.in_chunks(own, shared, chunk), types, own, shared
             )
 
-        return lax.platform_dependent(
-            own, shared, cpu=lambda *v: member.in_chunks(*v, cpu_chunk), default=elsewhere
-        )
+        return lax.platform_dependent(own, shared, cpu=on_cpu, default=elsewhere)
 
     return with_batch_rule(single, on_stack)([*arrays, *single.closed_over])

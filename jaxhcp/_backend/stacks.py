@@ -117,10 +117,10 @@ def _with_tracers_as_inputs(program: ClosedJaxpr, like: list) -> ClosedJaxpr:
 def one_by_one(needed: Flag, update: Callable[[Tree], Tree], carry: Tree) -> Tree:
     """As `when`, but under `vmap` only the members that need it run, in turn in the same memory."""
     leaves, structure = jax.tree.flatten(carry)
-    updated = Program(jax.jit(lambda leaves: update(structure.unflatten(leaves))), leaves)
+    updated = Program(jax.jit(lambda leaves: update(jax.tree.unflatten(structure, leaves))), leaves)
 
     def on_member(arrays: list) -> Tree:
-        carry = structure.unflatten(arrays[1 : 1 + len(leaves)])
+        carry = jax.tree.unflatten(structure, arrays[1 : 1 + len(leaves)])
         return when(arrays[0], lambda _: updated(arrays[1:]), carry)
 
     def on_stack(own: list, shared: list) -> Tree:
@@ -137,7 +137,9 @@ def one_by_one(needed: Flag, update: Callable[[Tree], Tree], carry: Tree) -> Tre
                 v.at[queue[k]].set(u) for v, u in zip(stacks, jax.tree.leaves(new), strict=True)
             ]
 
-        return structure.unflatten(lax.fori_loop(count(0), count(wanted.sum()), serve, stacks))
+        return jax.tree.unflatten(
+            structure, lax.fori_loop(count(0), count(wanted.sum()), serve, stacks)
+        )
 
     return with_batch_rule(on_member, on_stack)([needed, *leaves, *updated.closed_over])
 

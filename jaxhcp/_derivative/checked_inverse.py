@@ -1,5 +1,6 @@
 """The derivative's linear solve: right by its true residual, else least squares, else a failure."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -55,10 +56,9 @@ def checked_inverse(
     """Solves with an equilibrated matrix or its transpose, to `rtol` of the right side."""
     matrix, site, linear = system.matrix, system.site, linears[0]
     if len(linears) == 1 and isinstance(linear, Dense) and site.x.size <= _LARGEST_NATIVE:
-        stored = linear._store(matrix)
-
-        def solve(rhs: Vector, transposed: bool) -> tuple[Vector, Flag]:
-            return natively(_by_kernel, _by_lapack, stored, rtol, rhs, transposed)
+        solve: Callable = functools.partial(
+            natively, _by_kernel, _by_lapack, linear._store(matrix), rtol
+        )
     else:
         solve = _in_turn(linears, matrix, site, rtol)
 

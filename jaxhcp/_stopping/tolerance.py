@@ -300,7 +300,7 @@ class Target(NamedTuple):
         is_priced = _reads_w(form) & (errors > terms.rounding) & (look.w != 0)
         slopes = jnp.where(_reads_w(form), 0, self.survey.constants)
         dust, largest_own, largest_unit, least, cost, objective, per_floor = reduced(
-            maxima=(jnp.where(is_dust, constants, 0), own, units * one),
+            maxima=(jnp.where(is_dust, constants, 0), own, one * units),
             minima=[jnp.where(is_bare, jnp.inf, sizes)],
             sums=(
                 jnp.where(is_priced, errors * jnp.abs(look.w), 0),
