@@ -58,21 +58,7 @@ def _in_pieces(function: Callable[..., Any], operations: int, *arguments: Array)
 
 def lu(matrix: Square) -> tuple[Square, Int[Array, " n"]]:
     """Both factors in one array, and the order of the rows."""
-    return lax.platform_dependent(
-        matrix, cpu=_lu_on_cpu, default=lambda m: (*lax.linalg.lu(m),)[::2]
-    )
-
-
-def _lu_on_cpu(matrix: Square) -> tuple[Square, Int[Array, " n"]]:
-    factors, swaps = _in_pieces(lambda m: lax.linalg.lu(m)[:2], len(matrix) ** 3, matrix)
-    index = jnp.arange(len(matrix), dtype=swaps.dtype)
-
-    # JAX's own loop over the swaps scatters, which on a batch takes longer than the factors.
-    def undo(order: Array, swap: tuple[Array, Array]) -> tuple[Array, None]:
-        first, second = swap
-        return jnp.where(order == first, second, jnp.where(order == second, first, order)), None
-
-    return factors, lax.scan(undo, index, (index, swaps), reverse=True)[0]
+    return _in_pieces(lambda m: (*lax.linalg.lu(m),)[::2], len(matrix) ** 3, matrix)
 
 
 def lu_solve(factors: Square, order: Int[Array, " n"], rhs: Vector, transposed: bool) -> Vector:
