@@ -21,9 +21,10 @@ struct Affine {
     for (Vector* v : {&p.offset, &p.lower, &p.upper, &plan.start}) v->Reset(size);
     for (int i = 0; i < boxed; ++i) p.lower[i] = -kInfinity, p.upper[i] = kInfinity;
     Widen(array(2), variables, p.offset);
-    Widen(array(3), size - boxed, p.lower + boxed), Widen(array(4), size - boxed, p.upper + boxed);
-    Widen(array(5), variables, plan.start),
-        Widen(array(6), size - variables, plan.start + variables);
+    Widen(array(3), size - boxed, p.lower + boxed);
+    Widen(array(4), size - boxed, p.upper + boxed);
+    Widen(array(5), variables, plan.start);
+    Widen(array(6), size - variables, plan.start + variables);
     const Status status = plan.Run(*array(7), *batch.Get<int32_t>(8, member));
     const Tally& tally = plan.tally;
     T *z = array(9), *units = array(10), *row_units = array(11);
@@ -109,7 +110,15 @@ ffi::Future Launch(ffi::ThreadPool& pool, std::initializer_list<In> arrays, int 
     const int n = Width(matrix);
     const int64_t operations = std::pow(n + 4, power);
     if (n == 0) return Finished(ffi::Error::InvalidArgument("A kernel needs an unknown."));
-    if (matrix.element_type() == ffi::F32) {
+    const ffi::DataType type = matrix.element_type();
+    auto fits = [type](In array) {
+      return array.element_type() == type || array.element_type() == ffi::S32;
+    };
+    if ((type != ffi::F32 && type != ffi::F64) ||
+        !std::all_of(arrays.begin(), arrays.end(), fits)) {
+      return Finished(ffi::Error::InvalidArgument("A kernel needs all float32 or all float64."));
+    }
+    if (type == ffi::F32) {
       return ForEachMember(pool, Batch(arrays), Kernel<float>{n, settings...}, operations);
     }
     return ForEachMember(pool, Batch(arrays), Kernel<double>{n, settings...}, operations);

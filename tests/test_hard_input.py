@@ -103,6 +103,14 @@ def test_problems_that_make_pivoting_cycle_or_crawl():
     np.testing.assert_allclose(batch.x, np.eye(n)[[-1, 0, 0]], atol=1e-9)
 
 
+def test_a_kernel_refuses_a_dtype_that_it_would_misread():
+    for dtypes in [(np.float16, np.float16), (np.float64, np.float32)]:
+        with pytest.raises(Exception, match="all float32 or all float64"):
+            jax.block_until_ready(
+                kernels.least_squares(np.eye(2, dtype=dtypes[0]), np.ones(2, dtypes[1]), False, 0.0)
+            )
+
+
 def test_zero_sizes():
     assert solve_batch(LCP(np.zeros((0, 3, 3)), np.zeros((0, 3)))).x.shape == (0, 3)
     assert solve_batch(LCP(np.zeros((2, 0, 0)), np.zeros((2, 0)))).success.all()
