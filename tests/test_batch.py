@@ -233,3 +233,35 @@ STACKED = LCP(*stack(4, 3))
 def test_mistakes_are_named(problem, options, error, message):
     with pytest.raises(error, match=message):
         solve_batch(problem, **options)
+
+
+def _aligned_like(array):
+    """JAX reads such an array in place."""
+    room = np.empty(array.size + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: array.size].reshape(array.shape)
+
+
+def test_an_array_may_be_refilled_once_a_call_has_returned():
+    (M, *_), qs = stack(2000, 30)
+    reused, calls = _aligned_like(qs), []
+    for sign in (1, -1, 1, -1):
+        reused[:] = sign * qs
+        calls.append((sign, solve_batch(LCP(M, reused))))
+    for sign, batch in calls:
+        assert worst_residual(batch.x, M, sign * qs) < 1e-7
+
+
+def test_an_array_may_be_refilled_before_a_pullback():
+    M = _aligned_like(np.eye(32))
+    M[:] = 2 * np.eye(32)
+    _, pull_back = jax.vjp(lambda q: solve_batch(LCP(M, q)).x, -np.ones((3, 32)))
+    M *= 5
+    np.testing.assert_allclose(pull_back(np.ones((3, 32)))[0], -0.5)
+
+
+def test_a_large_batch_with_a_product_of_booleans():
+    links, rng = np.eye(4, k=1, dtype=bool), np.random.default_rng(0)
+    q, is_open = rng.normal(size=(128, 4)), rng.random((128, 4)) < 0.5
+    problem = NCP(lambda x, args: x - args[0] * (1 + links @ args[1]), (q, is_open))
+    x = solve_batch(problem, np.ones(4), NEWTON, in_axes=(0, None)).x
+    np.testing.assert_allclose(x, np.maximum(q * (1 + is_open @ links.T), 0), atol=1e-7)

@@ -53,12 +53,19 @@ def call_compiled(
     Only a call that no transformation reaches may bring `options`.
     """
     arrays, static = split(trees)
-    program = _program(options or (_OPTIONS if is_untransformed() else ()))
+    is_plain = is_untransformed()
+    program = _program(options or (_OPTIONS if is_plain else ()))
+    # JAX can read a NumPy array after the call has returned, when its owner may have refilled it.
+    is_borrowed = [isinstance(array, np.ndarray) for array in arrays]
+    if any(is_borrowed) and not is_plain and not is_staging():
+        arrays = [v.copy() if lent else v for v, lent in zip(arrays, is_borrowed, strict=True)]
     if jax.config.jax_debug_nans or jax.config.jax_debug_infs:  # type: ignore[attr-defined]
         # A history is filled up with NaN, and bad data has a status of its own.
         with jax.debug_nans(False), jax.debug_infs(False):
-            return program(arrays, (function, static, settings))
-    return program(arrays, (function, static, settings))
+            results = program(arrays, (function, static, settings))
+    else:
+        results = program(arrays, (function, static, settings))
+    return jax.block_until_ready(results) if is_plain and any(is_borrowed) else results
 
 
 @contextlib.contextmanager
