@@ -14,6 +14,7 @@ import scipy.linalg
 import scipy.sparse
 from jax import lax
 
+import jaxhcp
 from jaxhcp._backend.host import on_host
 from jaxhcp._sparsity import banded, host_lu, superlu
 
@@ -176,6 +177,7 @@ def test_threads_do_not_disturb_each_other():
 ON_TWO_DEVICES = """
 import functools, resource, jax, numpy as np, scipy.sparse
 jax.config.update("jax_num_cpu_devices", 2)
+import jaxhcp
 from jaxhcp._backend.host import on_host
 from jaxhcp._sparsity import host_lu
 
@@ -269,3 +271,24 @@ def test_a_band_exports_for_accelerators_and_shards():
     )
     assert "callback" not in exported.mlir_module()
     assert "lapack" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize("pivots", [False, True])
+def test_superlu_never_sees_a_structurally_singular_matrix(monkeypatch, pivots):
+    """On some of those it crashes the process."""
+    seen, factorise = [], superlu.splu
+    monkeypatch.setattr(
+        superlu, "splu", lambda m, **options: seen.append(m) or factorise(m, **options)
+    )
+    crowded = [[1.0, 1, 1], [1, 0, 0], [1, 0, 0]]  # two rows share one column
+    for array in (crowded, np.transpose(crowded), np.diag([1.0, 0, 1])):
+        assert superlu.Factoriser().factor(scipy.sparse.csc_array(array), pivots) is None
+    assert superlu.Factoriser().factor(scipy.sparse.csc_array(np.eye(3)[::-1]), True) == 0
+    assert len(seen) == 1
+
+
+def test_a_sparse_qp_needs_no_qdldl(monkeypatch):
+    monkeypatch.setattr(host_lu, "qdldl", None)
+    q, eye = np.linspace(-2, 2, 333), scipy.sparse.eye_array(333)
+    x = jaxhcp.solve(jaxhcp.QP(eye, q, eye, -1, 1)).x
+    np.testing.assert_allclose(x, np.clip(-q, -1, 1), atol=1e-6)

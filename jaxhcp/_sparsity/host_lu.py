@@ -11,11 +11,15 @@ import threading
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import qdldl
 import scipy.sparse
 from jaxtyping import Float, Int
 
 from .superlu import Factoriser, minimum_degree
+
+try:
+    import qdldl
+except ImportError:
+    qdldl = None
 
 Index = Int[np.ndarray, " entries"]
 Values = Float[np.ndarray, " entries"]
@@ -120,7 +124,7 @@ class _Workspace:
         data = self.matrix.data.copy()
         shifts = shift * np.maximum.reduceat(abs(data), self.matrix.indptr[:-1])
         data[self.diagonal] += np.where(data[self.diagonal] < 0, -shifts, shifts)
-        if self.weights is not None:
+        if self.weights is not None and qdldl is not None:
             return self._symmetric(data, self.weights, shift)
         order, place, matrix, entries = self._reordered
         matrix.data = data[entries]

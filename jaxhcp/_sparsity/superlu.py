@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from jaxtyping import Int
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import spilu, splu
 
 
@@ -33,6 +34,9 @@ class Factoriser:
         """
         if not self._finaliser.alive:
             raise RuntimeError("Python is exiting, so the sparse solve was abandoned.")
+        # SuperLU reads out of bounds on a matrix that is singular whatever its values are.
+        if not matrix.diagonal().all() and structural_rank(matrix) < matrix.shape[0]:
+            return None
         options = {
             "permc_spec": "COLAMD" if pivots else "NATURAL",
             "diag_pivot_thresh": 0.1 if pivots else 0.0,
@@ -47,7 +51,7 @@ class Factoriser:
         error = reply.get()
         if error is None:
             return len(self._factors) - 1
-        if "singular" not in str(error):
+        if not isinstance(error, RuntimeError):  # its word for any failed pivot
             raise error
         return None
 
