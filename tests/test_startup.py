@@ -146,3 +146,13 @@ def test_the_oldest_programs_go_at_the_size_limit(folder, monkeypatch):
     compile_anew(4.0)
     assert not oldest.exists() and len(list(folder.iterdir())) == 3
     assert (folder / "own-cache").exists()
+
+
+def test_output_in_an_encoding_without_greek_letters(tmp_path):
+    command = [sys.executable, "-m", "jaxhcp", "solve", str(tmp_path / "λ.npz")]
+    environment = os.environ | {"PYTHONIOENCODING": "cp1252"}
+    root = Path(__file__).parents[1]
+    np.savez(tmp_path / "λ.npz", M=np.eye(1), q=-np.ones(1))
+    for line in (command, [*command[:3], "paper", "--help"]):
+        ended = subprocess.run(line, cwd=root, env=environment, capture_output=True, timeout=120)
+        assert ended.returncode == 0 and ended.stdout, ended.stderr

@@ -2,6 +2,7 @@
 
 import gc
 import importlib.metadata
+import io
 import sys
 from typing import Annotated
 
@@ -47,6 +48,10 @@ def _jaxhcp(
 def main() -> None:
     # Importing and tracing make many objects and little garbage, so looking for it seldom pays.
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    # Redirected output on Windows has an encoding without Greek letters or mathematical signs.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         if "-AMPL" in sys.argv[1:]:
             ampl = importlib.import_module(".ampl", __name__)
