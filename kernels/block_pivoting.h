@@ -26,20 +26,26 @@ class BlockPivoting {
         ++tally.linear_steps;
         error = Correct(p);
         if (!(error <= kNearlyRight * Largest(z_, p.size))) break;
-        if (tally.Offer(z_, method)) return true;
+        if (Offer(p, tally, method)) return true;
       }
       if (!AllFinite(z_, p.size)) return false;
       const int wrong = Exchange(p);
       patience = wrong == 0 ? 0 : wrong < fewest ? kPatience : patience - 1;
       fewest = std::min(fewest, wrong);
     }
-    return tally.Offer(z_, method);
+    return Offer(p, tally, method);
   }
 
  private:
   static constexpr int kPatience = 3, kMostSteps = 20, kRefinements = 4;
   // Signs that are wrong by less than this share of the point may be rounding error.
   static constexpr double kNearlyRight = 1e-7;
+
+  bool Offer(const Problem& p, Tally& tally, Method method) {
+    offered_ = z_;
+    for (int i = p.variables; i < p.size; ++i) offered_[i] = p.PushOn(i, sides_[i], z_[i]);
+    return tally.Offer(offered_, method);
+  }
 
   bool IsUnknown(const Problem& p, int i) const {
     return (sides_[i] == kBetween) != p.IsConstraint(i);
@@ -109,7 +115,7 @@ class BlockPivoting {
     return wrong;
   }
 
-  Vector z_, value_, rhs_, step_;
+  Vector z_, value_, rhs_, step_, offered_;
   Sides sides_;
   std::vector<int> unknowns_;
   Lu lu_;

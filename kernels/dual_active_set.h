@@ -33,9 +33,13 @@ class DualActiveSet {
     }
     for (int r = 0; r < m_; ++r) lengths_[r] = std::sqrt(lengths_[r]);
     z.Reset(p.size), column_.Reset(n_), sides.assign(m_, kBetween), working_.clear();
+    // A redundant equality bears the others' rounding, so it should be one with a large value.
+    fixed_.clear();
     for (int r = 0; r < m_; ++r) {
-      if (p.IsFixed(n_ + r)) TryToHold(r, kLower);
+      if (p.IsFixed(n_ + r)) fixed_.emplace_back(std::abs(p.lower[n_ + r]), r);
     }
+    std::sort(fixed_.begin(), fixed_.end());
+    for (const auto& [value, r] : fixed_) TryToHold(r, kLower);
     equalities_ = working_.size();
     for (int r = 0; r < m_; ++r) {
       const Side side = start[n_ + r] > 0 ? kLower : kUpper;
@@ -56,6 +60,7 @@ class DualActiveSet {
     const double least = Max(tolerance * Largest(z, n_), 1e-15 * reach_);
     for (int r; status == kSuccess && (r = MostViolated(least)) >= 0;) status = Enforce(r);
     if (pivots_ > before) Settle(centre);
+    for (int r : working_) z[n_ + r] = p_->PushOn(n_ + r, sides[r], z[n_ + r]);
     return status;
   }
 
@@ -64,7 +69,7 @@ class DualActiveSet {
 
  private:
   // Below this share of its length, what a row adds to the working set may be rounding error.
-  static constexpr double kDependent = 1e-13, kNearlyDependent = 1e-4;
+  static constexpr double kDependent = 1e-13, kNearlyDependent = 1e-3;
   static constexpr int kPivotsPerRow = 5;
 
   int Held() const { return working_.size(); }
@@ -81,9 +86,20 @@ class DualActiveSet {
     return squared;
   }
 
+  // After `ReadColumn(r)`. Sets `rates_` from `first` on to the combination of held rows that is
+  // nearest to row r, and returns what rounding of their data can leave of the difference.
+  double Combine(int r, int first) {
+    rates_ = column_;
+    SolveUpper<kStored>(Held(), Triangle(), rates_, first);
+    double terms = lengths_[r];
+    for (int j = first; j < Held(); ++j) terms += std::abs(rates_[j]) * lengths_[working_[j]];
+    return Max(p_->precision.rounding, kDependent) * terms;
+  }
+
+  // To hold a row that only rounding sets apart from the others would take huge multipliers.
   void TryToHold(int r, Side side) {
-    const double least = Max(p_->precision.rounding, 1e-9) * lengths_[r];
-    if (ReadColumn(r) > least * least) Hold(r, side);
+    const double free = std::sqrt(ReadColumn(r));
+    if (free > kNearlyDependent * lengths_[r] || free > 10 * Combine(r, 0)) Hold(r, side);
   }
 
   // After `ReadColumn(r)`.
@@ -97,6 +113,7 @@ class DualActiveSet {
   void Release(int at) {
     sides[working_[at]] = kBetween, z[n_ + working_[at]] = 0;
     working_.erase(working_.begin() + at);
+    is_waived_.assign(m_, false);  // since they may have depended on this row
     for (int k = at; k < Held(); ++k) {
       double *upper = tableau_[k], *lower = tableau_[k + 1];
       const double a = upper[working_[k]], b = lower[working_[k]];
@@ -172,23 +189,23 @@ class DualActiveSet {
       if (pivots_ > kPivotsPerRow * p_->size) return kStalled;
       if (!tally_->TakePivot(pivots_++)) return kMaxSteps;
       const int k = Held();
-      const double free = ReadColumn(r), share = std::sqrt(free) / lengths_[r];
+      const double squared = ReadColumn(r), free = std::sqrt(squared);
       const double gap = side * (p_->Bound(n_ + r, side) - values_[r]);
-      // Each held row's multiplier falls at this rate.
-      rates_ = column_;
-      SolveUpper<kStored>(k, Triangle(), rates_, share > kNearlyDependent ? equalities_ : 0);
-      if (!(share > kNearlyDependent)) {
-        const Conflict conflict = Examine(r, side);
+      const bool is_apart = free > kNearlyDependent * lengths_[r];
+      // Each held row's multiplier falls at its rate. Those of equalities block nothing.
+      const double noise = Combine(r, is_apart ? equalities_ : 0);
+      if (!is_apart) {
+        const Conflict conflict = Examine(r, side, gap);
         if (conflict == kProved) return kInfeasible;
         if (conflict == kSlight && push == 0) return is_waived_[r] = true, kSuccess;
       }
-      double length = share > kDependent ? gap / free : kInfinity;
+      double length = is_apart || free > noise ? gap / squared : kInfinity;
       int blocking = -1;
       for (int j = equalities_; j < k; ++j) {
         const int held = working_[j];
         const double rate = p_->IsFixed(n_ + held) ? 0 : side * sides[held] * rates_[j];
         const double room = Max(sides[held] * z[n_ + held], 0);
-        if (rate * lengths_[held] > kDependent * lengths_[r] && room < length * rate) {
+        if (rate * lengths_[held] > (is_apart ? 0 : noise) && room < length * rate) {
           length = room / rate, blocking = j;
         }
       }
@@ -205,7 +222,7 @@ class DualActiveSet {
 
   // Row r is nearly a combination of held rows. That is a Farkas proof if the slopes cancel, up to
   // rounding or for every x of plausible size, and the bounds contradict each other.
-  Conflict Examine(int r, Side side) {
+  Conflict Examine(int r, Side side, double gap) {
     const Problem& p = *p_;
     Vector slopes(n_), terms(n_), entries(n_);
     double margin = 0, bounds = 0, largest = 0;
@@ -221,16 +238,17 @@ class DualActiveSet {
     };
     weigh(r, side);
     for (int j = 0; j < Held(); ++j) weigh(working_[j], -side * rates_[j]);
-    const double rounding = p.precision.rounding;
+    const double rounding = Max(p.precision.rounding, kDependent);
     double leak = 0;
     bool cancels = true;
     for (int i = 0; i < n_; ++i) {
       const bool is_noise = std::abs(slopes[i]) <= rounding * Max(terms[i], largest * entries[i]);
-      leak += std::abs(slopes[i]) * (is_noise ? 4 : Max(1e-2 / rounding, 1e7));
+      leak += std::abs(slopes[i]) * (is_noise ? 4 : Max(0.1 / rounding, 1e7));
       cancels &= is_noise;
     }
-    if (margin > p.precision.share * bounds + leak + Max(rounding, 1e-10) * largest) return kProved;
-    return cancels && margin > -rounding * (bounds + largest) ? kSlight : kNone;
+    const double slight = p.precision.share * bounds + Max(rounding, 1e-10) * largest;
+    if (margin > slight + leak) return kProved;
+    return cancels && margin > -rounding * (bounds + largest) && gap <= slight ? kSlight : kNone;
   }
 
   const Problem* p_ = nullptr;
@@ -239,6 +257,7 @@ class DualActiveSet {
   double shift_ = 0, reach_ = 0;
   Matrix factor_, tableau_;
   Vector lengths_, values_, column_, rates_, work_;
+  std::vector<std::pair<double, int>> fixed_;
   std::vector<int> working_;
   std::vector<char> is_waived_;
 };

@@ -58,7 +58,6 @@ class InteriorPoint {
 
  private:
   static constexpr int kMostSteps = 300, kPatience = 20, kBlocked = 3, kCorrectors = 3;
-  static constexpr double kProximal = 1e-15;
 
   // One finite bound. Its gap is kept apart from x, in which a small one would round away.
   struct Barrier {
@@ -116,7 +115,11 @@ class InteriorPoint {
     for (int i = p_.variables; i < p_.size; ++i) z[i] = p_.IsFixed(i) ? z[i] : 0;
     for (const Barrier& b : barriers_) {
       if (b.push < b.gap) continue;
-      z[b.pair] = p_.IsConstraint(b.pair) ? z_[b.pair] : p_.Bound(b.pair, b.side);
+      if (p_.IsConstraint(b.pair)) {
+        z[b.pair] += p_.PushOn(b.pair, b.side, z_[b.pair]);
+      } else {
+        z[b.pair] = p_.Bound(b.pair, b.side);
+      }
     }
     return z;
   }
@@ -153,7 +156,8 @@ class InteriorPoint {
     for (int k = 0; k < size; ++k) {
       const int i = kept_[k];
       for (int j = 0; j < size; ++j) lu_.matrix[k][j] = p_.Entry(i, kept_[j]);
-      lu_.matrix[k][k] += kProximal + (i < n ? stiffness_[i] : 1 / stiffness_[i]);
+      // Redundant rows conflict by their rounding. A proximal term keeps that from moving z far.
+      lu_.matrix[k][k] += p_.precision.rounding / 2 + (i < n ? stiffness_[i] : 1 / stiffness_[i]);
     }
     for (int i = n; i < p_.size; ++i) {
       const double* row = p_.Row(i);

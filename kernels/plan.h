@@ -84,16 +84,20 @@ class Plan {
     }
     Status status = tally.IsSolved() ? kSuccess : kStalled;
     if (status == kStalled && is_definite) status = ByDualSteps(kRefinements);
-    const bool takes_proximal = status == kStalled && problem.variables <= kLargestProximal;
-    // In float32, a semidefinite P can have eigenvalues further below zero than the first shift.
-    if (takes_proximal && (dual_.Open(problem, kSemidefinite, start) ||
-                           dual_.Open(problem, 1e2 * problem.precision.flatness, start))) {
-      status = ByDualSteps(kProximalSteps);
-    }
+    const bool is_large = problem.variables > kLargestProximal;
+    if (status == kStalled && !is_large) status = ByProximalSteps();
     if (status != kStalled) return status;
     if (IsInfeasible(problem)) return kInfeasible;
     if (IsUnbounded(problem)) return kUnbounded;
-    return FromInside(kFreshStarts) ? kSuccess : kStalled;
+    return FromInside(kFreshStarts) ? kSuccess : is_large ? ByProximalSteps() : kStalled;
+  }
+
+  // In float32, a semidefinite P can have eigenvalues further below zero than the first shift.
+  Status ByProximalSteps() {
+    for (double shift = kSemidefinite; shift < 1; shift *= 4) {
+      if (dual_.Open(problem, shift, start)) return ByDualSteps(kProximalSteps);
+    }
+    return kStalled;
   }
 
   bool IsConvex() const {
@@ -119,7 +123,7 @@ class Plan {
   }
 
   bool Polish(const Vector& z, Method method) {
-    return pivoting_.Run(problem, tally, z, kRedundancy, method);
+    return pivoting_.Run(problem, tally, z, kRedundancy + problem.precision.rounding, method);
   }
 
   bool FromInside(int fresh_starts) {

@@ -31,7 +31,7 @@ class PrincipalPivoting {
       }
       if (is_free_[j]) Put(column, j, -1);
       for (int e = 0; e < k; ++e) AddScaled(column, column[pivots_[e]], etas_[e], n);
-      if (!(column[j] > kLeastPivot)) break;
+      if (!(column[j] > kLeastPivot + 10 * p.precision.rounding)) break;
       const double inverse = 1 / column[j], goal = Clip(basic_[j], lower_[j], upper_[j]);
       const double length = (goal - basic_[j]) * inverse;
       AddScaled(basic_, length, column, n);

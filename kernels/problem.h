@@ -36,6 +36,11 @@ struct Problem {
   double LeastPush(int i) const { return upper[i] < kInfinity ? -kInfinity : 0; }
   double MostPush(int i) const { return lower[i] > -kInfinity ? kInfinity : 0; }
 
+  // A push that rounding left with the wrong sign would point to the pair's other bound.
+  double PushOn(int i, Side side, double push) const {
+    return IsFixed(i) || side * push > 0 ? push : 0;
+  }
+
   // Which entries of the pack at i are constraints.
   auto Constraints(int i) const { return Lanes() >= double(variables - i); }
 

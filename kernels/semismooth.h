@@ -28,7 +28,7 @@ class Semismooth {
       if (!(merit > 0) || !tally.TakeStep()) break;
       // The weight shrinks with the merit, which keeps the convergence quadratic.
       const double proximal = damping * std::min(merit, 1.0);
-      Newton(x, proximal + 1e-14, step), ++tally.linear_steps;
+      Newton(x, proximal + p_.precision.rounding, step), ++tally.linear_steps;
       const double highest = *std::max_element(recent, recent + kMemory);
       double alpha = 1;
       for (; alpha > 1e-3; alpha /= 2) {

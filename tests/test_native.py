@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from checks import planted_lcp, random_qp
 from jax.sharding import PartitionSpec
 
@@ -118,6 +119,53 @@ def test_both_paths_agree_on_qps(dtype, accuracy):
     assert_close(native.x[kinds < 3], portable.x[kinds < 3], accuracy)
     for found, wanted in zip(gradients, expected, strict=True):
         assert_close(found[kinds != 3], wanted[kinds != 3], accuracy)
+
+
+def transport(rng, k):
+    """One equality is redundant, and in float32 it conflicts with the others by rounding."""
+    marginals, eye = rng.dirichlet(np.full(k, 0.7), 2).ravel(), np.eye(k)
+    A = np.r_[np.kron(eye, np.ones(k)), np.kron(np.ones(k), eye), np.eye(k * k)]
+    bounds = (np.r_[marginals, np.full(k * k, bound)] for bound in (0, np.inf))
+    return np.zeros((k * k, k * k)), rng.random(k * k), A, *bounds
+
+
+@pytest.mark.parametrize(("k", "count"), [(6, 100), (13, 4)], ids=["active set", "interior"])
+def test_redundant_equalities_in_float32(k, count):
+    rng = np.random.default_rng(0)
+    _, costs, A, lower, _ = data = stacked([transport(rng, k) for _ in range(count)])
+    batch = solve_batch(QP(*map(np.float32, data)))
+    assert batch.success.all() and np.abs(batch.y).max() < 100
+    for c, rows, marginals, x in zip(costs, A[:, : 2 * k], lower[:, : 2 * k], batch.x, strict=True):
+        assert abs(c @ x - scipy.optimize.linprog(c, A_eq=rows, b_eq=marginals).fun) < 1e-5
+
+
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_degenerate_float32_qps_from_the_solution_of_another(curvature):
+    def planted(rng, n=20, m=40):
+        A, x = rng.normal(size=(m, n)), rng.normal(size=n)
+        A[20:30], A[30:35] = A[:10], A[:5] + A[5:10]
+        below, above = rng.choice([0, 1, np.inf], (2, m))
+        y = rng.random(m) * ((above == 0) * 1.0 - (below == 0))
+        return curvature * np.eye(n), -curvature * x - y @ A, A, A @ x - below, A @ x + above, x
+
+    rng = np.random.default_rng(0)
+    P, q, *constraints, x = stacked([planted(rng) for _ in range(200)], np.float32)
+    cold = solve_batch(QP(P, q, *constraints))
+    warm = solve_batch(QP(P, q, *constraints), jax.tree.map(lambda v: v[::-1], cold))
+    for batch in (cold, warm):
+        assert batch.success.all()
+        excess = curvature * np.sum(batch.x**2 - x**2, 1) / 2 + np.sum(q * (batch.x - x), 1)
+        assert np.abs(excess).max() < 1e-2
+
+
+def test_singular_float32_lcps_from_the_solution_of_another():
+    rng = np.random.default_rng(0)
+    R, x = rng.integers(-2, 3, (40, 30, 6)), rng.random((40, 30)) * (np.arange(30) < 20)
+    M, lower = R @ R.mT, np.where(np.arange(30) < 10, -np.inf, 0)
+    problem = LCP(*map(np.float32, (M, (x == 0) - np.einsum("bij,bj->bi", M, x), lower)))
+    warm = solve_batch(problem, np.float32(x[::-1]))
+    assert warm.success.all()
+    np.testing.assert_allclose(warm.w, x == 0, atol=1e-2)
 
 
 def _cubic(x, args):
@@ -240,7 +288,7 @@ def test_a_wrong_linear_solve_is_no_gradient(monkeypatch):
 
 
 _WITHOUT = """
-import warnings, jax, jaxhcp, numpy as np
+import pathlib, warnings, jax, jaxhcp, numpy as np
 from jaxhcp._native import library
 
 def refuse(*_):
@@ -259,7 +307,7 @@ print(*(warning.message for warning in said), sep="\\n")
 @pytest.mark.parametrize(
     ("spoil", "reason"),
     [
-        ("library.importlib.util.find_spec = lambda _: None", "were not built"),
+        ("library.Path = lambda _: pathlib.Path('absent')", "were not built"),
         ("jax.ffi.register_ffi_target = refuse", "refused them (handler is too new)"),
     ],
     ids=["missing", "refused"],

@@ -2,8 +2,8 @@
 
 import ctypes
 import functools
-import importlib.util
 import os
+from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ def is_switched_off() -> bool:
 def load() -> Library | str:
     """The fastest build that this processor can run, or the reason why there is none."""
     # The builds have a folder of their own, so that a checkout finds them beside any install.
-    spec = importlib.util.find_spec("_jaxhcp_kernels")
+    spec = PathFinder.find_spec("_jaxhcp_kernels")
     folders = (spec and spec.submodule_search_locations) or []
     builds = {
         path.stem: str(path) for folder in [*folders][:1] for path in Path(folder).glob("*.so")
