@@ -51,9 +51,8 @@ class Plan {
     for (int i = 0; i < problem.size; i += kLanes) {
       const Pack lower = Load(problem.lower + i), upper = Load(problem.upper + i);
       const auto is_crossed = (lower > upper) | (lower == kInfinity) | (upper == -kInfinity);
-      faults += (lower != lower) | (upper != upper) ? lower + upper
-                : is_crossed                        ? Pack{} + 1
-                                                    : Pack{};
+      const auto is_nan = (lower != lower) | (upper != upper);
+      faults += is_nan ? lower + upper : is_crossed ? Pack{} + 1 : Pack{};
     }
     if (std::isnan(Sum(faults)) || !AllFinite(start, problem.size)) return kInvalidData;
     return Sum(faults) > 0 ? kCrossedBounds : kSuccess;

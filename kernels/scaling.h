@@ -69,7 +69,7 @@ class Scaling {
     for (int i = 0; i < p.size; i += kLanes) {
       const Pack rows = Load(rows_ + i), columns = p.Constraints(i) ? rows : Load(columns_ + i);
       for (const Pack size : {columns, p.is_qp ? columns : rows}) {
-        is_off = (size > 8) | ((size < 0.125) & (size > 0)) ? Pack{} + 1 : is_off;
+        is_off = ((size > 8) | ((size < 0.125) & (size > 0))) ? Pack{} + 1 : is_off;
       }
     }
     if (Sum(is_off) == 0) return false;

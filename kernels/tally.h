@@ -94,14 +94,14 @@ class Tally {
       // A row that is slack by more than its rounding error decides nothing.
       const Pack slack = is_row ? Min(v - lower, upper - v) : Abs(v);
       Pack noise = rounding * Load(terms_ + i);
-      noise = (is_held != is_row) & (slack > 4 * noise) ? zero : noise;
+      noise = ((is_held != is_row) & (slack > 4 * noise)) ? zero : noise;
       const Pack terms = Load(terms_ + i) + (is_row ? bound : zero);
       Store(errors_ + i, error), Store(terms_ + i, terms);
       residuals = Max(residuals, Abs(natural));
       data = Max(data, Max(constant, bound)), user_data = Max(user_data, constant * row_units);
       noises = Max(noises, noise), user_noises = Max(user_noises, noise * row_units);
       sizes = Min(sizes, constant > kDust ? terms + Abs(v) : far);
-      costs += is_row & (error > noise) ? error * Abs(z) : zero;
+      costs += (is_row & (error > noise)) ? error * Abs(z) : zero;
       objectives += Abs(z) * (is_row ? bound : constant), slopes += is_row ? zero : constant;
     }
     auto or_infinity = [](double v) { return v > 0 ? v : kInfinity; };
