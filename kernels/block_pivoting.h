@@ -21,10 +21,9 @@ class BlockPivoting {
       if (!tally.TakeStep()) break;
       Factor(p, proximal);
       if (Hold(p)) p.Evaluate(z_, value_);
-      double error = 0;
       for (int pass = 0; pass < kRefinements; ++pass) {
         ++tally.linear_steps;
-        error = Correct(p);
+        const double error = Correct(p);
         if (!(error <= kNearlyRight * Largest(z_, p.size))) break;
         if (Offer(p, tally, method)) return true;
       }
@@ -61,7 +60,7 @@ class BlockPivoting {
     lu_.matrix.Reset(k, k);
     for (int i = 0; i < k; ++i) {
       const int row = unknowns_[i];
-      const double* from = i < free ? p.M[row] : p.A[row - p.variables];
+      const double* from = p.Row(row);
       double* to = lu_.matrix[i];
       for (int j = 0; j < free; ++j) to[j] = from[unknowns_[j]];
       for (int j = free; j < k; ++j) to[j] = p.Entry(row, unknowns_[j]);

@@ -32,7 +32,7 @@ class DualActiveSet {
       }
     }
     for (int r = 0; r < m_; ++r) lengths_[r] = std::sqrt(lengths_[r]);
-    z.Reset(p.size), column_.Reset(n_), sides.assign(m_, kBetween), working_.clear();
+    z.Reset(p.size), column_.Reset(n_), sides_.assign(m_, kBetween), working_.clear();
     // A redundant equality bears the others' rounding, so it should be one with a large value.
     fixed_.clear();
     for (int r = 0; r < m_; ++r) {
@@ -60,12 +60,11 @@ class DualActiveSet {
     const double least = Max(tolerance * Largest(z, n_), 1e-15 * reach_);
     for (int r; status == kSuccess && (r = MostViolated(least)) >= 0;) status = Enforce(r);
     if (pivots_ > before) Settle(centre);
-    for (int r : working_) z[n_ + r] = p_->PushOn(n_ + r, sides[r], z[n_ + r]);
+    for (int r : working_) z[n_ + r] = p_->PushOn(n_ + r, sides_[r], z[n_ + r]);
     return status;
   }
 
   Vector z;
-  Sides sides;
 
  private:
   // Below this share of its length, what a row adds to the working set may be rounding error.
@@ -73,7 +72,7 @@ class DualActiveSet {
   static constexpr int kPivotsPerRow = 5;
 
   int Held() const { return working_.size(); }
-  double Bound(int r) const { return p_->Bound(n_ + r, sides[r]); }
+  double Bound(int r) const { return p_->Bound(n_ + r, sides_[r]); }
   auto Triangle() const {
     return [this](int i, int k) { return tableau_[i][working_[k]]; };
   }
@@ -106,12 +105,12 @@ class DualActiveSet {
   void Hold(int r, Side side) {
     Reflect(tableau_, Held(), column_, work_);
     for (int i = Held() + 1; i < n_; ++i) tableau_[i][r] = 0;
-    working_.push_back(r), sides[r] = side;
+    working_.push_back(r), sides_[r] = side;
   }
 
   // Givens rotations mend the triangle.
   void Release(int at) {
-    sides[working_[at]] = kBetween, z[n_ + working_[at]] = 0;
+    sides_[working_[at]] = kBetween, z[n_ + working_[at]] = 0;
     working_.erase(working_.begin() + at);
     is_waived_.assign(m_, false);  // since they may have depended on this row
     for (int k = at; k < Held(); ++k) {
@@ -150,7 +149,7 @@ class DualActiveSet {
       }
       Move();
     }
-    for (int r = 0; r < m_; ++r) values_[r] = sides[r] ? Bound(r) : Dot(p.A[r], z, n_);
+    for (int r = 0; r < m_; ++r) values_[r] = sides_[r] ? Bound(r) : Dot(p.A[r], z, n_);
   }
 
   // Moves x as the force in `work_` does.
@@ -164,7 +163,7 @@ class DualActiveSet {
     double worst = 0;
     for (int j = equalities_; j < Held(); ++j) {
       const int r = working_[j];
-      const double push = p_->IsFixed(n_ + r) ? 0 : sides[r] * z[n_ + r] * lengths_[r];
+      const double push = p_->IsFixed(n_ + r) ? 0 : sides_[r] * z[n_ + r] * lengths_[r];
       if (push < worst) worst = push, at = j;
     }
     return at;
@@ -175,7 +174,7 @@ class DualActiveSet {
     double worst = 0, length = 1;
     for (int r = 0; r < m_; ++r) {
       const double gap = Max(p_->lower[n_ + r] - values_[r], values_[r] - p_->upper[n_ + r]);
-      if (gap * length >= worst * lengths_[r] && gap > least && !sides[r] && !is_waived_[r]) {
+      if (gap * length >= worst * lengths_[r] && gap > least && !sides_[r] && !is_waived_[r]) {
         worst = gap, length = lengths_[r], row = r;
       }
     }
@@ -203,8 +202,8 @@ class DualActiveSet {
       int blocking = -1;
       for (int j = equalities_; j < k; ++j) {
         const int held = working_[j];
-        const double rate = p_->IsFixed(n_ + held) ? 0 : side * sides[held] * rates_[j];
-        const double room = Max(sides[held] * z[n_ + held], 0);
+        const double rate = p_->IsFixed(n_ + held) ? 0 : side * sides_[held] * rates_[j];
+        const double room = Max(sides_[held] * z[n_ + held], 0);
         if (rate * lengths_[held] > (is_apart ? 0 : noise) && room < length * rate) {
           length = room / rate, blocking = j;
         }
@@ -258,6 +257,7 @@ class DualActiveSet {
   Matrix factor_, tableau_;
   Vector lengths_, values_, column_, rates_, work_;
   std::vector<std::pair<double, int>> fixed_;
+  Sides sides_;
   std::vector<int> working_;
   std::vector<char> is_waived_;
 };
